@@ -1,42 +1,157 @@
-"""Collective errors: what fails on one rank is raised on all, so that none is left waiting."""
+"""Collective errors: what fails on one rank is raised on all, so that none is left waiting.
+
+Ranks `meet` before each piece of communication. A rank that has failed goes to one meeting too, with its
+error. That is the others' next meeting wherever they are, so all of them raise there.
+"""
 
 from __future__ import annotations
 
 import hashlib
-import os
+import sys
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NoReturn, TypeVar
+
+import numpy as np
 
 from rbocp.errors import ConvergenceError, RbocpError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    import numpy as np
-
 T = TypeVar("T")
+
+# Seconds that a failed rank waits for others that may be stuck in a call of DOLFINx, PETSc or the user.
+PATIENCE = 20.0
+
+
+@dataclass
+class _Team:
+    """The communicators of one group of ranks. All meshes on these ranks share them."""
+
+    meetings: MPI.Comm
+    solvers: MPI.Comm
+    meetings_held: int = 0
+
+
+_teams: list[_Team] = []
+
+
+def _team(comm: MPI.Comm) -> _Team:
+    from mpi4py import MPI
+
+    for team in _teams:
+        if comm.Compare(team.meetings) in (MPI.IDENT, MPI.CONGRUENT):
+            return team
+    _teams.append(_Team(comm.Dup(), comm.Dup()))
+    return _teams[-1]
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that outlives `comm`.
+
+    PETSc can destroy a dropped parallel object only through its communicator, and a mesh frees its own.
+    """
+    return comm if comm.size == 1 else _team(comm).solvers
+
+
+def meet(comm: MPI.Comm) -> None:
+    """Raise if another rank has failed since the last meeting. Call it before communicating."""
+    if comm.size > 1:
+        _hold_meeting(_team(comm), None)
+
+
+def _hold_meeting(team: _Team, error: BaseException | None, patience: float | None = None) -> None:
+    """Raise `error`, or that of the lowest rank that has one."""
+    comm = team.meetings
+    failed = np.array([error is not None], dtype=np.intc)
+    failures = np.zeros_like(failed)
+    request = comm.Iallreduce(failed, failures)
+    if error is not None and patience is not None:
+        deadline = time.monotonic() + patience
+        while not request.Test():
+            if time.monotonic() > deadline:
+                _abort(comm, error)
+            time.sleep(0.002)
+    request.Wait()
+    team.meetings_held += 1
+    if not failures[0]:
+        return
+    reports = comm.allgather(None if error is None else _report(error, comm.rank))
+    if error is None:
+        error = next(report for report in reports if report is not None)
+    error.__dict__["_shared_at"] = team.meetings_held
+    raise error
+
+
+def _report(error: BaseException, rank: int) -> RbocpError:
+    """The error as other ranks get it. A user's own may not survive pickling."""
+    kind = ConvergenceError if isinstance(error, ConvergenceError) else RbocpError
+    prefix = "" if isinstance(error, RbocpError) else f"{type(error).__name__} on rank {rank}: "
+    return kind(f"{prefix}{error}")
+
+
+def _abort(comm: MPI.Comm, error: BaseException) -> NoReturn:
+    """End the job. Nothing can be raised on a rank that waits inside MPI."""
+    sys.stderr.write("".join(traceback.format_exception(error)))
+    sys.stderr.write(f"rbocp: rank {comm.rank} has failed and the others do not answer; ending all ranks\n")
+    sys.stderr.flush()
+    time.sleep(0.2)  # The launcher drops output that it has not passed on yet.
+    comm.Abort(1)
+    raise SystemExit(1)
+
+
+@contextmanager
+def _sharing(comm: MPI.Comm, patience: float | None) -> Iterator[None]:
+    team = _team(comm)
+    try:
+        yield
+    except (KeyboardInterrupt, GeneratorExit):
+        raise  # The launcher sends Ctrl-C to every rank.
+    except BaseException as error:
+        if getattr(error, "_shared_at", None) == team.meetings_held:
+            raise
+        _hold_meeting(team, error, patience)
+    _hold_meeting(team, None)
 
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank if the block raises on any. The block itself must not communicate."""
-    error: Exception | None = None
-    try:
+    """Raise on every rank if the block raises on any. The block may communicate only after a `meet`."""
+    if comm.size == 1:
         yield
-    except Exception as caught:
-        error = caught
-    report = None
-    if error is not None:
-        kind = ConvergenceError if isinstance(error, ConvergenceError) else RbocpError
-        prefix = "" if isinstance(error, RbocpError) else f"{type(error).__name__} on rank {comm.rank}: "
-        report = (kind, f"{prefix}{error}")
-    reports = [entry for entry in comm.allgather(report) if entry is not None]
-    if error is not None:
-        raise error
-    if reports:
-        kind, message = reports[0]
-        raise kind(message)
+        return
+    with _sharing(comm, None):
+        yield
+
+
+@contextmanager
+def guarded(comm: MPI.Comm) -> Iterator[None]:
+    """Like `collective`, for a block that may communicate in any way.
+
+    If one rank fails and the others reach no meeting within `PATIENCE`, the job is aborted.
+    """
+    if comm.size == 1:
+        yield
+        return
+    meet(comm)  # A rank that is merely late must not count as stuck.
+    with _sharing(comm, PATIENCE):
+        yield
+
+
+def call_back(comm: MPI.Comm, callback: Callable[[T], object] | None, argument: T) -> None:
+    """Run a user's callback on every rank, if it has one. Collective."""
+    with guarded(comm):
+        try:
+            if callback is not None:
+                callback(argument)
+        except KeyboardInterrupt as stop:  # One rank may raise it by hand, to end a build.
+            if comm.size > 1:
+                _hold_meeting(_team(comm), stop, PATIENCE)
+            raise
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -48,22 +163,21 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
+def from_all(comm: MPI.Comm, value: T) -> list[T]:
+    """Every rank's value, in the order of the ranks."""
+    if comm.size == 1:
+        return [value]
+    meet(comm)
+    return comm.allgather(value)
+
+
 def check_shared(comm: MPI.Comm, values: np.ndarray, what: str) -> None:
     """Raise on every rank unless all hold the same parameter values."""
     if comm.size == 1:
         return
     digest = values.shape, hashlib.sha256((values + 0.0).tobytes()).digest()  # The sum turns -0 into 0.
-    if len(set(comm.allgather(digest))) > 1:
+    if len(set(from_all(comm, digest))) > 1:
         raise RbocpError(
             f"the {what} differs between ranks, but this call is collective; give every rank the same, "
             "and draw random samples with a seed"
         )
-
-
-def limit_threads(comm: MPI.Comm) -> None:
-    """Keep BLAS to one thread per rank under MPI, unless the user has asked for a number."""
-    variables = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
-    if comm.size > 1 and not any(name in os.environ for name in variables):
-        from threadpoolctl import threadpool_limits
-
-        threadpool_limits(1)

@@ -94,7 +94,7 @@ def run(options: argparse.Namespace) -> None:
                 )
         console.result(f"{output}: {model.message}")
         if model.stop_reason == "max_iterations":
-            console.warn("--tol is not reached; run again with a larger --max-iterations to go on")
+            console.say("--tol is not reached; run again with a larger --max-iterations to go on")
 
 
 def reporter(progress: console.Progress) -> Callable[[ReducedModel], None]:

@@ -114,8 +114,10 @@ def split(
             for i in range(k):
                 for f in range(last + 1):
                     work[count, i, f] = work[q, i, f]
+            # Starting at the nearer end keeps a huge bound at the other from swamping the result.
+            start, end, way = (up, down, share) if share <= 0.5 else (down, up, low / (low - high))
             for f in range(last):
-                middle = work[q, up, f] + share * (work[q, down, f] - work[q, up, f])
+                middle = work[q, start, f] + way * (work[q, end, f] - work[q, start, f])
                 work[q, down, f] = work[count, up, f] = middle
             work[q, down, last] = work[count, up, last] = 0.0
             parts[count] = parts[q] * (low / (low - high))
@@ -261,8 +263,8 @@ def add_corners(
         height, size = t[top] - (a[top] if lower else b[top]), 0.0
         for i in range(k):
             size += abs(u[np.uint32(cells[c, i])])
-        # A steep switching function would cancel against its own correction.
-        if apex < 0 or height == 0 or (regime == FREE and abs(height) > 30 * size):
+        # A steep switching function or bound would cancel against its own correction.
+        if apex < 0 or height == 0 or abs(height) > 30 * size:
             crossed[left] = c
             left += 1
             continue

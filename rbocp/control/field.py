@@ -23,6 +23,14 @@ from rbocp.control.mesh import Mesh
 from rbocp.control.tree import ClusterTree, TreeIntegrator
 from rbocp.errors import RbocpError
 
+# Stands for an infinite bound on a part of the domain. The tree stores its square, which must be finite.
+NO_BOUND = 1e100
+
+
+def with_stand_ins(bounds: Any) -> np.ndarray:
+    """The values of a bound, with ±NO_BOUND for those that are infinite or nearly so."""
+    return np.where(np.abs(bounds) > 1e20 * NO_BOUND, np.copysign(NO_BOUND, bounds), bounds)
+
 
 @dataclass(frozen=True)
 class FieldChannel:
@@ -73,6 +81,18 @@ class FieldChannel:
         return coefficients
 
     @cached_property
+    def _bound_sizes(self) -> np.ndarray:
+        """Per term and node, the scale of round-off in a bound: its size in the node's cells."""
+        own = np.abs(self.bounds)
+        at_corners = own[:, self.cells]
+        # Where a bound ends within a cell, the stand-in for "no bound" is no scale for its other vertices.
+        least = np.where(at_corners > 0, at_corners, np.inf).min(axis=2, keepdims=True)
+        ordinary = np.where(at_corners <= 1e18 * least, at_corners, 0.0).max(axis=2, keepdims=True)
+        for sizes, of_cells in zip(own, ordinary, strict=True):
+            np.maximum.at(sizes, self.cells, of_cells)
+        return own
+
+    @cached_property
     def _verdicts(self) -> set[bytes]:
         """Values of the coefficients that have passed `check`; most do not change with μ."""
         return set()
@@ -85,8 +105,9 @@ class FieldChannel:
         terms = theta[self.bound_thetas]
         if terms.tobytes() not in self._verdicts:
             lower, upper = self.bound_coefficients(theta)[:, 1:] @ self.bounds
-            worst = np.argmax(lower - upper)
-            if lower[worst] - upper[worst] > 1e-14 * (np.abs(terms) @ np.abs(self.bounds)).max():
+            excess = lower - upper - 1e-14 * (np.abs(terms) @ self._bound_sizes)
+            worst = np.argmax(excess)
+            if excess[worst] > 0:
                 raise RbocpError(
                     f"the lower bound {lower[worst]:g} of a control is above its upper bound {upper[worst]:g}"
                 )
@@ -141,7 +162,7 @@ class FieldChannel:
             gain_thetas=gain_thetas,
             patch_gains=reader.floats("patch_gains", len(patch_weights), len(gain_thetas)),
             bound_thetas=bound_thetas,
-            bounds=reader.floats("bounds", len(bound_thetas), len(vertices)),
+            bounds=with_stand_ins(reader.floats("bounds", len(bound_thetas), len(vertices))),
             sides=reader.indices("sides", 2, len(bound_thetas)),
         )
 
@@ -179,6 +200,7 @@ class NodalField:
         kept = (rows < size) & (columns < size)
         rows, columns = rows[kept], columns[kept]
         matrix = scipy.sparse.csr_array((np.ones(len(rows), np.int32), (rows, columns)), shape=(size, size))
+        matrix.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
         matrix.data = np.arange(matrix.nnz, dtype=np.int32)
         slots = np.full(len(kept), -1, np.int32)
         if len(rows):

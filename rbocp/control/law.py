@@ -159,9 +159,11 @@ def _budget(integrator: Integrator, p: np.ndarray, scale: float, lam: float, bud
     guess = sums[SQUARE] / (abs(sums[INTEGRAL]) + over)
     # A control that is round-off beside a negative budget tells nothing.
     high, low = 0.0, -(guess if guess and sums[ABSOLUTE] > 1e-8 * over else 1.0)
-    for _ in range(60):
+    for _ in range(100):
         over = excess(low)
         if over < 0:
+            while not high and excess(low / 4096) < 0:  # The guess was in other units.
+                low /= 4096
             return _root(excess, low, high)
         if over <= 64 * EPSILON * abs(budget):
             return float(low)

@@ -84,5 +84,9 @@ class Locator:
         rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ offsets)[:, :, 0]
         weights = np.column_stack([1 - rest.sum(axis=1), rest])
         miss = np.linalg.norm(np.einsum("pi,pid->pd", weights, corners) - points, axis=1)
-        weights[(weights.min(axis=1) < -1e-9) | (miss > self.slack)] = np.nan
+        outside = (weights.min(axis=1) < -1e-9) | (miss > self.slack)
+        # A point on a face must not see the opposite vertex, whose value may stand for "no bound".
+        weights[weights < 1e-13] = 0.0
+        weights /= weights.sum(axis=1, keepdims=True)
+        weights[outside] = np.nan
         return weights

@@ -64,11 +64,19 @@ def check_max_iterations(count: int) -> None:
         raise RbocpError(f"max_iterations is a whole number >= 1, got {count!r}")
 
 
-def newton(system: System, start: Start, max_steps: int = MAX_STEPS, tolerance: float = TOLERANCE) -> Result:
-    """Iterate until ‖δp‖/α ≤ tolerance, or until round-off stops progress.
+def step_unit(system: System, p: np.ndarray, response: Response) -> float:
+    """The size of a step δp that could change the control by a third of its norm.
 
-    The tolerance is relative where ‖p‖/α < 1, so that the units of a problem do not matter.
+    The paper stops at a small ‖δp‖/α, which depends on the problem's units. Without constraints, u = −B*p/α
+    changes by its whole norm for δp = p. Bounds make u smaller than that, by about α‖u‖²/|b(u, p)|.
     """
+    work = abs(system.dot(p, response.load))
+    effort = system.alpha * response.square
+    return system.norm(p) / 3 * (effort / work if 0 < effort < work else 1.0)
+
+
+def newton(system: System, start: Start, max_steps: int = MAX_STEPS, tolerance: float = TOLERANCE) -> Result:
+    """Iterate until a step changes the control by a share `tolerance`, or round-off stops progress."""
     check_max_iterations(max_steps)
     p, response = start.adjoint, start.response or system.respond(start.adjoint, True)
     last = least = size = math.inf
@@ -81,7 +89,9 @@ def newton(system: System, start: Start, max_steps: int = MAX_STEPS, tolerance: 
         idle = 0 if size < least / 2 else idle + 1
         # Exact steps that shrink fast foretell the next one, which need not be computed to be known small.
         error = size * min(4 * size / last, 1) if system.exact and steps > 1 and length == 1 else size
-        if error <= tolerance * system.alpha and error <= tolerance * system.norm(trial):
+        if error <= tolerance * system.norm(trial) and error <= tolerance * step_unit(
+            system, trial, response
+        ):
             return Result(trial, response, steps)
         # The longer steps have failed to shrink, the larger a step may be and still count as round-off.
         noise = 1e-15 if idle < 3 else 1e-13 if idle < 12 else 1e-10
@@ -100,7 +110,7 @@ def newton(system: System, start: Start, max_steps: int = MAX_STEPS, tolerance: 
         p, response, last, least = trial, after, size, min(least, size)
     raise ConvergenceError(
         f"Newton's method did not converge in {max_steps} iteration(s): the last step had "
-        f"|δp|/alpha = {size / system.alpha:.1e}. Allow more with max_iterations, or raise alpha"
+        f"|δp|/|p| = {size / (system.norm(p) or size):.1e}. Allow more with max_iterations, or raise alpha"
     )
 
 

@@ -126,10 +126,9 @@ class ClusterTree:
             lows[parents] = np.minimum(lows[child], lows[child + 1])
             highs[parents] = np.maximum(highs[child], highs[child + 1])
             new[parents] = new[child] + new[child + 1]
-        centres, radii = (
-            np.hstack([self.centres, (highs + lows) / 2]),
-            np.hstack([self.radii, (highs - lows) / 2]),
-        )
+        centres = np.hstack([self.centres, (highs + lows) / 2])
+        # Beside a huge value, centre ± radius rounds a small one away. The margin keeps it enclosed.
+        radii = np.hstack([self.radii, (highs - lows) / 2 * (1 + 1e-13)])
         return replace(self, centres=centres, radii=radii, grams=grams, rows=rows, known=self.known or size)
 
     @cached_property

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,16 +14,16 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from rbocp.errors import RbocpError
 from rbocp.full.geometry import Geometry
-from rbocp.full.lowering import Expr, lowered, shown
+from rbocp.full.linearity import check_form, is_zero
+from rbocp.full.lowering import Expr, lowered
+from rbocp.full.quadrature import check_degree, with_degree
 from rbocp.full.regions import NAN_ADVICE, Region
 from rbocp.full.separation import check_count, factored, separate
+from rbocp.parallel import from_all, meet
 from rbocp.parameters.theta import Theta, multiply, split_number
 
 # By coefficient: sparse matrices, vectors or numbers, on all vertices in the partition-independent order.
 Family = dict[Theta, Any]
-
-# The quadrature points per cell beyond which FFCx would compile for hours.
-MAX_POINTS = 50_000
 
 
 def summed(terms: Iterable[tuple[Theta, Any]]) -> Family:
@@ -42,8 +41,18 @@ class Assembler:
         self.geometry, self.numbering = geometry, geometry.numbering
 
     def form(self, form: Any, rank: int, what: str) -> Family:
+        return self._integrals(self._by_region(form, rank, what), what)
+
+    def reactions(self, a: ufl.Form) -> Family:
+        """a(1, v). The row sums of the matrices are the same, but with round-off where a gradient gives 0."""
+        one = {a.arguments()[1]: fem.Constant(self.numbering.mesh, np.float64(1))}
+        integrals = self._by_region(a, 2, "the form a")
+        applied = [(region, lowered(ufl.replace(lowered(integrand), one))) for region, integrand in integrals]
+        return self._integrals(applied, "the form a")
+
+    def _by_region(self, form: Any, rank: int, what: str) -> list[tuple[Region, Expr]]:
         if is_zero(form):
-            return {}
+            return []
         check_form(form, rank, what)
         mesh, element = self.numbering.mesh, self.numbering.space.ufl_element()
         if any(argument.ufl_element() != element for argument in form.arguments()):
@@ -53,51 +62,60 @@ class Assembler:
         keys = [(i.integral_type(), i.subdomain_id(), repr(i.metadata())) for i in form.integrals()]
         for key, integral in zip(keys, form.integrals(), strict=True):
             degrees[key] = max(degrees.get(key, 0), degree(integral.integrand()))
-        integrals = [
+        return [
             (with_degree(Region.of(mesh, integral, what), degrees[key]), integral.integrand())
             for key, integral in zip(keys, form.integrals(), strict=True)
         ]
-        return self.integrals(integrals, rank, what)
 
-    def integrals(self, integrals: Iterable[tuple[Region, Expr]], rank: int, what: str) -> Family:
+    def _integrals(self, integrals: Iterable[tuple[Region, Expr]], what: str) -> Family:
+        terms = [
+            (theta, term, piece.region)
+            for region, integrand in integrals
+            for piece in self.geometry.pieces(region)
+            for theta, term in separate(piece.weigh(integrand), what).items()
+        ]
+        return self.separated(terms, what)
+
+    def separated(self, terms: Iterable[tuple[Theta, Expr, Region]], what: str) -> Family:
+        """Assemble integrands without parameters, each given with its coefficient and region of the mesh."""
         forms = []
-        for region, integrand in integrals:
-            for piece in self.geometry.pieces(region):
-                for theta, term in separate(piece.weigh(integrand), what).items():
-                    number, rest = factored(term)
-                    forms.append((multiply(number, theta), rest * piece.region.measure()))
+        for theta, term, region in terms:
+            number, rest = factored(term)
+            forms.append((multiply(number, theta), rest * region.measure()))
         check_count(len({split_number(theta)[1] for theta, _ in forms}))
-        terms = ((theta, self.assemble(form, rank, what)) for theta, form in forms if not form.empty())
-        return summed((theta, term) for theta, term in terms if term is not None)
+        assembled = ((theta, self._assemble(form, what)) for theta, form in forms if not is_zero(form))
+        return summed((theta, term) for theta, term in assembled if term is not None)
 
-    def assemble(self, form: ufl.Form, rank: int, what: str) -> Any:
+    def _assemble(self, form: ufl.Form, what: str) -> Any:
         """A form without parameters; None if it simplifies to zero."""
-        check_form(form, rank, what)
+        numbering = self.numbering
         order = form.integrals()[0].metadata().get("quadrature_degree", 0)
-        if order > 2 * MAX_POINTS ** (1 / max(self.numbering.mesh.topology.dim, 2)):
-            raise RbocpError(
-                f"{what} needs a quadrature of degree {order}, which is above the limit; "
-                "choose one, as in dx(degree=8)"
-            )
+        check_degree(order, numbering.mesh.topology.dim, what)
+        meet(numbering.comm)
         try:
             # Every rank checks the form first, since only rank 0 would meet an error while compiling.
             if ufl.algorithms.compute_form_data(form).preprocessed_form.empty():
                 return None
             compiled = fem.form(form)
+        except RbocpError:
+            raise
         except (Exception, ArityMismatch) as error:
             raise RbocpError(f"cannot compile {what}: {error}") from error
-        numbering = self.numbering
+        meet(numbering.comm)
         if compiled.rank == 2:
             matrix = petsc.assemble_matrix(compiled)
+            meet(numbering.comm)
             matrix.assemble()
-            result = numbering.matrix(matrix)
+            entries = matrix.getValuesCSR()
             matrix.destroy()
+            result = numbering.matrix(*entries)
         elif compiled.rank == 1:
             vector = fem.assemble_vector(compiled)
+            meet(numbering.comm)
             vector.scatter_reverse(la.InsertMode.add)
             result = numbering.vector(vector.array[: numbering.owned])
         else:
-            result = np.float64(numbering.comm.allreduce(fem.assemble_scalar(compiled)))
+            result = np.float64(sum(from_all(numbering.comm, fem.assemble_scalar(compiled))))
         if not np.isfinite(result.data if compiled.rank == 2 else result).all():
             raise RbocpError(f"{what} has NaN or infinite values. {NAN_ADVICE}")
         return result
@@ -105,38 +123,3 @@ class Assembler:
 
 def degree(integrand: Expr) -> int:
     return estimate_total_polynomial_degree(lowered(integrand))
-
-
-def with_degree(region: Region, order: int) -> Region:
-    """With a quadrature of this degree, unless its measure names one."""
-    if region.kind == "vertex" or {"quadrature_degree", "quadrature_rule"} & set(region.metadata):
-        return region
-    return replace(region, metadata={**region.metadata, "quadrature_degree": order})
-
-
-def is_zero(form: Any) -> bool:
-    """An empty sum of forms is the number 0."""
-    if isinstance(form, int | float):
-        return form == 0
-    if isinstance(form, ufl.Form):
-        return all(isinstance(integral.integrand(), ufl.classes.Zero) for integral in form.integrals())
-    return isinstance(form, ufl.ZeroBaseForm)
-
-
-def check_form(form: Any, rank: int, what: str) -> None:
-    kind = (
-        "a bilinear form, in a trial and a test function"
-        if rank == 2
-        else "a linear form, in a test function"
-    )
-    if not isinstance(form, ufl.Form):
-        raise RbocpError(
-            f"{what} must be {kind}, got {type(form).__name__}; is a measure such as dx missing?"
-        )
-    for integral in form.integrals():
-        numbers = sorted(
-            argument.number() for argument in ufl.algorithms.extract_arguments(integral.integrand())
-        )
-        # UFL simplifies 0 * v to a zero without arguments.
-        if numbers != list(range(rank)) and not isinstance(integral.integrand(), ufl.classes.Zero):
-            raise RbocpError(f"{what} must be {kind}, but has the term {shown(integral.integrand())}")

@@ -13,24 +13,33 @@ from rbocp.control.law import Derivative
 from rbocp.errors import ConvergenceError
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import MUMPS_ROOM, factorize, parallel_package, set_up
+from rbocp.parallel import from_all
 
 
 class BlockSolver:
     """The factors of [[A, H], [−M, Aᵀ]], with the sparse part of H. The subspace makes up for the rest."""
 
-    def __init__(
-        self, distribution: Distribution, theta: np.ndarray, derivative: Derivative, alpha: float
-    ) -> None:
-        self.distribution, self.balance = distribution, math.sqrt(alpha)
+    def __init__(self, distribution: Distribution, theta: np.ndarray, derivative: Derivative) -> None:
+        self.distribution = distribution
         places = distribution.places[distribution.local]
-        a, m = (
-            distribution.local_rows(rows, theta).tocoo()
-            for rows in (distribution.stiffness, distribution.observation)
-        )
+        # Scaling by the diagonal of X, and making H as large as M, takes out all units and any penalty.
+        self.scaling = distribution.operators.product.diagonal()[distribution.local] ** -0.5
+
+        def scaled(matrix: Any) -> scipy.sparse.coo_array:
+            block = scipy.sparse.coo_array(matrix)
+            block.data = block.data * self.scaling[block.row] * self.scaling[block.col]
+            return block
+
+        def largest(blocks: list[scipy.sparse.coo_array]) -> float:
+            mine = max((np.abs(block.data).max(initial=0.0) for block in blocks), default=0.0)
+            return max(from_all(distribution.comm, float(mine)))
+
+        a = scaled(distribution.local_rows(distribution.stiffness, theta))
+        m = scaled(distribution.local_rows(distribution.observation, theta))
+        slopes = [scaled(c * matrix) for c, matrix in derivative.matrices]
+        self.balance = math.sqrt(largest([m]) / h) if (h := largest(slopes)) else largest([m])
         blocks = [(0, 0, a), (1, 1, a.T), (1, 0, -m / self.balance)]
-        blocks += [
-            (0, 1, scipy.sparse.coo_array(c * self.balance * matrix)) for c, matrix in derivative.matrices
-        ]
+        blocks += [(0, 1, self.balance * slope) for slope in slopes]
         sizes = 2 * distribution.owned, 2 * distribution.operators.size
         self.mat: Any = PETSc.Mat().create(distribution.comm)
         self.mat.setSizes((sizes, sizes))
@@ -49,11 +58,13 @@ class BlockSolver:
 
     def solve(self, weighted: np.ndarray) -> np.ndarray:
         """e such that r + e = (I + A⁻¹H A⁻ᵀM)⁻¹ r, given M r."""
-        self.b.array[0::2], self.b.array[1::2] = 0.0, self.distribution.summed(weighted) / self.balance
+        scaling = self.scaling[: self.distribution.owned]
+        self.b.array[0::2] = 0.0
+        self.b.array[1::2] = scaling * self.distribution.summed(weighted) / self.balance
         self.ksp.solve(self.b, self.x)
         if self.ksp.getConvergedReason() < 0:
             raise ConvergenceError("Newton's method did not converge: its block system could not be factored")
-        return self.distribution.spread(self.x.array[0::2].copy())
+        return self.distribution.spread(scaling * self.x.array[0::2])
 
     def destroy(self) -> None:
         for item in (self.ksp, self.mat, self.x, self.b):

@@ -11,14 +11,15 @@ import numpy as np
 
 from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.channel import NONE, Channel, Rule
-from rbocp.control.field import FieldChannel
+from rbocp.control.field import NO_BOUND, FieldChannel
 from rbocp.control.mesh import simplex_volumes
 from rbocp.control.tree import spatial_order
 from rbocp.errors import RbocpError
 from rbocp.full.assembly import Assembler
 from rbocp.full.definition import Actuators, Control
-from rbocp.full.regions import NAN_ADVICE, Region
-from rbocp.full.separation import coefficient, scalar, separate
+from rbocp.full.regions import Region
+from rbocp.full.sampling import Sampler, finite_limit
+from rbocp.full.separation import coefficient
 from rbocp.parameters.theta import Theta, ThetaTable
 
 logger = logging.getLogger(__name__)
@@ -28,57 +29,33 @@ def _is_absent(value: Any, infinity: float = math.inf) -> bool:
     return value is None or (isinstance(value, float | np.floating) and value == infinity)
 
 
-def _index(value: Any, table: ThetaTable, what: str, infinity: float = math.inf) -> int:
-    return NONE if _is_absent(value, infinity) else table.index(coefficient(value, what))
+def _index(value: Any, mesh: Any, table: ThetaTable, what: str, infinity: float = math.inf) -> int:
+    """The coefficient of a limit that depends on μ alone, or NONE if there is no limit."""
+    if _is_absent(value, infinity):
+        return NONE
+    theta = coefficient(finite_limit(value, mesh), what)
+    if theta == -math.copysign(NO_BOUND, infinity):
+        raise RbocpError(
+            f"{what} is {-infinity}, so no control is admissible; {infinity} stands for no limit"
+        )
+    return table.index(theta)
 
 
-def _rule(control: Control | Actuators, table: ThetaTable) -> Rule:
-    rule = Rule(*(_index(getattr(control, name), table, f"the {name} of a control") for name in Rule._fields))
+def _rule(control: Control | Actuators, mesh: Any, table: ThetaTable) -> Rule:
+    rule = Rule(
+        *(_index(getattr(control, name), mesh, table, f"the {name} of a control") for name in Rule._fields)
+    )
     if NONE not in (rule.radius, rule.budget):
         raise RbocpError("a control takes a radius or a budget, not both")
     return rule
 
 
-def sample(
-    assembler: Assembler, regions: list[Region], data: dict[str, Any], owner: str
-) -> tuple[np.ndarray, dict[str, dict[Theta, np.ndarray]]]:
-    """The simplices of some regions, and each datum's terms at their vertices, the same on any partition.
-
-    The datum "weight" takes on the change of measure.
-    """
-    numbering, simplices, samples = assembler.numbering, [], []
-    for piece in (piece for region in regions for piece in assembler.geometry.pieces(region)):
-        region, found = piece.region, {}
-        vertices = np.take_along_axis(
-            numbering.of_local[numbering.cell_dofs[region.cells]], region.corners(), axis=1
-        )
-        simplices.append(numbering.gather(vertices))
-        for name, value in data.items():
-            what = f"the {name} of {owner}"
-            expression = (piece.weigh if name == "weight" else piece.pull)(scalar(value, what))
-            for theta, term in separate(expression, what).items():
-                found[name, theta] = numbering.gather(region.values(term, what))
-                if not np.isfinite(found[name, theta]).all():
-                    raise RbocpError(f"{what} has NaN or infinite values. {NAN_ADVICE}")
-        samples.append(found)
-    if len({vertices.shape[1] for vertices in simplices}) > 1:
-        raise RbocpError(f"{owner} mixes cells and facets; give a list with one for each")
-
-    vertices = np.concatenate(simplices)
-    within = vertices.argsort(axis=1)
-    order = np.lexsort(np.take_along_axis(vertices, within, axis=1).T[::-1])
-    terms: dict[str, dict[Theta, np.ndarray]] = {name: {} for name in data}
-    for name, theta in sorted({key for found in samples for key in found}, key=repr):
-        values = np.concatenate(
-            [found.get((name, theta), np.zeros(v.shape)) for found, v in zip(samples, simplices, strict=True)]
-        )
-        terms[name][theta] = np.take_along_axis(values, within, axis=1)[order]
-    return np.take_along_axis(vertices, within, axis=1)[order], terms
-
-
 def _factorized(terms: dict[Theta, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
     """Per cell, the mean of each term as size × direction. Cells of one direction depend on μ alike."""
-    means = np.array([values.mean(axis=1) for values in terms.values()]).reshape(len(terms), count).T
+    means = np.zeros((count, len(terms)))
+    for column, values in enumerate(terms.values()):
+        mean = values.mean(axis=1)
+        means[:, column] = np.where(np.abs(mean) > 1e-14 * np.abs(values).max(axis=1), mean, 0.0)
     sizes = np.abs(means).max(axis=1, initial=0.0)
     return sizes, means / np.where(sizes > 0, sizes, 1.0)[:, None]
 
@@ -90,22 +67,31 @@ def _first_seen(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _row_labels(rows: np.ndarray) -> np.ndarray:
+    """Rows share a label if they agree to about twelve digits, entry by entry."""
     labels = np.zeros(len(rows), np.int64)
-    # Each column is measured by its own size, since its coefficient may have any.
-    for column in np.round(rows / np.abs(rows).max(axis=0, initial=1e-300), 11).T:
+    mantissas, exponents = np.frexp(rows)
+    for column in np.ldexp(np.round(mantissas * 2**40), exponents).T:
         values, inverse = np.unique(column, return_inverse=True)
         labels = np.unique(labels * len(values) + inverse, return_inverse=True)[1]
     return labels
 
 
 def _nodes(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Corners share a node if they have the same key and, to round-off, the same values[term, corner]."""
-    leaders, todo = np.empty(len(keys), np.int64), np.arange(len(keys))
-    slack = 1e-13 * np.abs(values).max(axis=1, keepdims=True)
+    """Corners share a node if they have the same key and, to round-off, the same values.
+
+    `keys` are given as [cell, corner] and `values` as [term, cell, corner]. Round-off is that of the cell
+    with the smaller values, so a huge value elsewhere hides no jump.
+    """
+    slack = 1e-13 * np.abs(values).max(axis=2).repeat(keys.shape[1], axis=1)
+    values = values.reshape(len(values), -1)
+    keys = keys.ravel()
+    leaders = np.empty(len(keys), np.int64)
+    todo = np.arange(len(keys))
     while len(todo):
         _, first, inverse = np.unique(keys[todo], return_index=True, return_inverse=True)
-        leaders[todo] = todo[first][inverse]
-        todo = todo[(np.abs(values[:, todo] - values[:, leaders[todo]]) > slack).any(axis=0)]
+        leaders[todo] = leading = todo[first][inverse]
+        gaps = np.abs(values[:, todo] - values[:, leading])
+        todo = todo[(gaps > np.minimum(slack[:, todo], slack[:, leading])).any(axis=0)]
     first, nodes = np.unique(leaders, return_inverse=True)
     return nodes, first
 
@@ -113,33 +99,32 @@ def _nodes(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _warn(terms: dict[str, dict[Theta, np.ndarray]], idle: bool) -> None:
     if idle:
         logger.warning("a control acts only where the state has a Dirichlet condition, so it has no effect")
-    for name in ("weight", "gain"):
-        if any(np.ptp(values, axis=1).max() > 1e-9 * np.abs(values).max() for values in terms[name].values()):
+    for name, samples in terms.items():
+        if any(
+            (np.ptp(values, axis=1) > 1e-9 * np.abs(values).max(axis=1)).any() for values in samples.values()
+        ):
             logger.warning(
                 "the %s of a control varies within cells; each cell takes the mean of its vertices", name
             )
 
 
 def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> FieldChannel:
-    points = assembler.numbering.points
-    data = {"weight": control.weight, "gain": control.gain}
-    names = ("lower bound", "upper bound")
-    for name, bound, infinity in zip(
-        names, (control.lower, control.upper), (-math.inf, math.inf), strict=True
-    ):
-        if not _is_absent(bound, infinity):
-            data[name] = bound
-    regions = Region.all_of(assembler.numbering.mesh, control.measure, "a control")
-    vertices, terms = sample(assembler, regions, data, "a control")
-    if assembler.numbering.comm.rank == 0:
-        _warn(terms, idle=vertices.min() >= assembler.numbering.size)
-    # A bound of zero has no terms, but is a bound.
+    numbering = assembler.numbering
+    points = numbering.points
+    sampler = Sampler(assembler.geometry, Region.all_of(numbering.mesh, control.measure, "a control"))
+    vertices = sampler.vertices
+    terms = {
+        "weight": sampler.terms(control.weight, "the weight of a control", weigh=True),
+        "gain": sampler.terms(control.gain, "the gain of a control"),
+    }
     bounds = [
         (side, theta, values)
-        for side, name in enumerate(names)
-        if name in terms
-        for theta, values in (terms[name] or {1.0: np.zeros(vertices.shape)}).items()
+        for side, (name, sign) in enumerate([("lower", -1), ("upper", 1)])
+        if not _is_absent(bound := getattr(control, name), sign * math.inf)
+        for theta, values in sampler.bound(bound, f"the {name} bound of a control", sign).items()
     ]
+    if numbering.comm.rank == 0:
+        _warn(terms, idle=vertices.min() >= numbering.size)
 
     weights, weight_directions = _factorized(terms["weight"], len(vertices))
     gains, gain_directions = _factorized(terms["gain"], len(vertices))
@@ -153,9 +138,9 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
     vertices, patches, k = vertices[order], np.sort(patches), vertices.shape[1]
 
     values = np.array([gains[order].repeat(k), *(values[order].ravel() for _, _, values in bounds)])
-    nodes, corners = _nodes((patches[:, None] * len(points) + vertices).ravel(), values)
+    nodes, corners = _nodes(patches[:, None] * len(points) + vertices, values.reshape(len(values), -1, k))
     return FieldChannel(
-        rule=_rule(control, table),
+        rule=_rule(control, numbering.mesh, table),
         cells=nodes.reshape(-1, k).astype(np.int32),
         volumes=simplex_volumes(points[vertices]) * weights[order],
         vertices=vertices.ravel()[corners],
@@ -175,7 +160,10 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
 def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable) -> ActuatorChannel:
     if not isinstance(control.forms, list | tuple) or not control.forms:
         raise RbocpError("Actuators takes a list with one linear form per actuator")
-    count, rule, bounds = len(control.forms), _rule(control, table), []
+    mesh = assembler.numbering.mesh
+    count = len(control.forms)
+    rule = _rule(control, mesh, table)
+    bounds = []
     for name, bound, infinity in (("lower", control.lower, -math.inf), ("upper", control.upper, math.inf)):
         each = (
             list(bound)
@@ -184,7 +172,8 @@ def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable
         )
         if len(each) != count:
             raise RbocpError(f"{name} has {len(each)} values for {count} actuators")
-        bounds.append([_index(value, table, f"the {name} bound of an actuator", infinity) for value in each])
+        what = f"the {name} bound of an actuator"
+        bounds.append([_index(value, mesh, table, what, infinity) for value in each])
     if control.projection is not None and (
         not callable(control.projection) or {*rule, *bounds[0], *bounds[1]} != {NONE}
     ):

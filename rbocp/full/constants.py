@@ -12,7 +12,7 @@ from rbocp.control.law import EPSILON
 from rbocp.errors import RbocpError
 from rbocp.full.eigenvalues import Matrix, Pencil, is_definite
 from rbocp.parameters.box import ParameterValue, named
-from rbocp.reduced.affine import AffineMatrix
+from rbocp.reduced.affine import AffineMatrix, is_symmetric
 from rbocp.reduced.operators import Operators
 from rbocp.reduced.stability import RayleighBound, Stability
 
@@ -130,7 +130,7 @@ class Analysis:
     def _skew_norm(self, term: Matrix) -> float:
         """The largest eigenvalue of [[0, N], [Nᵀ, 0]] is the norm of N."""
         skew = (term - term.T) / 2
-        if abs(skew).max() <= 1e-14 * abs(term).max():
+        if is_symmetric(term):
             return float((abs(skew).sum(axis=1) / self.diagonal.diagonal()).max()) / self.least
         product = self.operators.product
         doubled = Pencil(scipy.sparse.block_diag([product, product], format="csr"), self.dimension)

@@ -6,7 +6,10 @@ an entry appears. Loads are the sum of the ranks' parts, so a product of the two
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -15,14 +18,26 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rbocp.control.channel import Layout
+from rbocp.parallel import from_all, meet
 from rbocp.reduced.affine import AffineArray, AffineMatrix
 from rbocp.reduced.operators import Operators
+
+
+def _total(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
+    """The sum over ranks. All add in the same order, so that all take the same branches."""
+    part = np.asarray(part, dtype=float, order="C")
+    parts = np.empty((comm.size, *part.shape))
+    meet(comm)
+    comm.Allgather(part.reshape(-1), parts)
+    return parts.sum(axis=0)
 
 
 class Distribution:
     def __init__(self, operators: Operators, owners: np.ndarray, comm: MPI.Comm) -> None:
         self.comm, self.operators, n = comm, operators, operators.size
         self.serial, mine = comm.size == 1, owners == comm.rank
+        # The layout holds this. A method would make a cycle, which keeps PETSc's objects alive for longer.
+        self.total: Callable[[Any], np.ndarray] = np.asarray if self.serial else partial(_total, comm)
         self.order = np.argsort(owners[:n], kind="stable")
         self.places = np.argsort(self.order).astype(PETSc.IntType)  # in PETSc's numbering
         self.mine = np.flatnonzero(mine[:n])
@@ -38,6 +53,7 @@ class Distribution:
             dofs[self.local] = np.arange(len(self.local))
             self.layout = Layout(len(self.local), dofs, mine, self.total)
             self.nodal = [channel.nodal(self.layout) for channel in operators.channels]
+            meet(comm)
             self._vector = PETSc.Vec().createGhost(self.places[ghosts], (self.owned, n), comm=comm)
         self.stiffness, self.observation = self._rows(operators.stiffness), self._rows(operators.observation)
         self.source, self.target = (
@@ -95,21 +111,13 @@ class Distribution:
     def padded(self, owned: np.ndarray) -> np.ndarray:
         return np.concatenate([owned, np.zeros((*owned.shape[:-1], self.layout.size - self.owned))], axis=-1)
 
-    def total(self, part: np.ndarray) -> np.ndarray:
-        """The sum over ranks. All add in the same order, so that all take the same branches."""
-        if self.serial:
-            return part
-        part = np.asarray(part, dtype=float, order="C")
-        parts = np.empty((self.comm.size, *part.shape))
-        self.comm.Allgather(part.reshape(-1), parts)
-        return parts.sum(axis=0)
-
     def summed(self, load: np.ndarray) -> np.ndarray:
         """The owned entries of a load."""
         if self.serial:
             return load
         with self._vector.localForm() as local:
             local.array[:] = load
+        meet(self.comm)
         self._vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return self._vector.array.copy()
 
@@ -118,10 +126,13 @@ class Distribution:
         if self.serial:
             return owned
         self._vector.array[:] = owned
+        meet(self.comm)
         self._vector.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         with self._vector.localForm() as local:
             return local.array.copy()
 
     def gather(self, local: np.ndarray) -> np.ndarray:
-        """A whole state, on every rank."""
-        return local if self.serial else np.concatenate(self.comm.allgather(local[: self.owned]))[self.places]
+        """A whole state on every rank, from local or owned entries."""
+        if self.serial:
+            return local
+        return np.concatenate(from_all(self.comm, local[: self.owned]))[self.places]

@@ -21,6 +21,9 @@ Matrix: TypeAlias = scipy.sparse.csr_array
 
 DENSE_UP_TO = 100
 MUMPS_FROM = 20_000
+# MUMPS reads its options by itself. With no prefix it would take those meant for the user's own solvers, and
+# low-rank compression or static pivoting makes the inertia meaningless.
+_PRIVATE_PREFIX = "rbocpinertia_"
 
 
 def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
@@ -37,6 +40,8 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
     scaled.sort_indices()
     mat, pc = as_petsc(scaled), PETSc.PC().create(PETSc.COMM_SELF)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    mat.setOptionsPrefix(_PRIVATE_PREFIX)
+    pc.setOptionsPrefix(_PRIVATE_PREFIX)
     pc.setOperators(mat)
     pc.setType("cholesky")
     if len(diagonal) >= MUMPS_FROM and PETSc.Sys.hasExternalPackage("mumps"):
@@ -63,6 +68,11 @@ class Pencil:
         self.matrix.sort_indices()
         self.solver = PetscSolver(self.matrix, True, dimension)
 
+    def _size(self, matrix: Matrix) -> float:
+        """The largest entry of a matrix, each measured by B's diagonal in its row and column."""
+        scaling = scipy.sparse.diags_array(self.matrix.diagonal() ** -0.5)
+        return float(abs(scaling @ matrix @ scaling).max())
+
     def estimate(self, matrix: Matrix) -> tuple[float, np.ndarray]:
         """The largest eigenvalue from below, and its vector."""
         size = matrix.shape[0]
@@ -71,12 +81,11 @@ class Pencil:
             return float(values[-1]), vectors[:, -1]
         matrix = scipy.sparse.csr_array(matrix)
         matrix.sort_indices()
-        mat, eps = (
-            as_petsc(matrix / abs(matrix).max() * abs(self.matrix).max()),
-            SLEPc.EPS().create(PETSc.COMM_SELF),
-        )
+        mat = as_petsc(matrix * (self.solver.scale / self._size(matrix)))
+        eps = SLEPc.EPS().create(PETSc.COMM_SELF)
         vector: Any = mat.createVecRight()
-        vector.array[:] = np.random.default_rng(0).standard_normal(size) + 1
+        start = np.random.default_rng(0).standard_normal(size) + 1
+        vector.array[:] = start / np.sqrt(self.solver.scale * self.matrix.diagonal())
         if not self.solver.direct:
             self.solver.ksp.setTolerances(rtol=1e-7)
         eps.setOptionsPrefix("rbocp_")
@@ -101,7 +110,7 @@ class Pencil:
 
     def verify(self, matrix: Matrix, estimate: float) -> float:
         """A proven upper bound on the largest eigenvalue, near the estimate."""
-        step = 1e-3 * (abs(estimate) or abs(matrix).max() / abs(self.matrix).max())
+        step = 1e-3 * (abs(estimate) or self._size(matrix))
         for _ in range(40):
             if is_definite((estimate + step) * self.matrix - matrix):
                 # The extra covers the factorization's own round-off.

@@ -18,6 +18,7 @@ from rbocp.full.lowering import Expr, lowered
 from rbocp.full.numbering import Numbering
 from rbocp.full.regions import Region
 from rbocp.full.separation import MAX_TERMS, Coefficient, as_expression, coefficient, scalar
+from rbocp.parallel import from_all
 from rbocp.parameters import theta as thetas
 from rbocp.parameters.box import Box, named
 from rbocp.parameters.theta import Theta, ThetaTable
@@ -156,7 +157,9 @@ class Geometry:
     """The maps of a problem. Cells that none of them covers stay where they are."""
 
     def __init__(self, numbering: Numbering, maps: Sequence[AffineMap], box: Box) -> None:
-        self.numbering, mesh = numbering, numbering.mesh
+        self.numbering = numbering
+        self.box = box
+        mesh = numbering.mesh
         self.maps = [
             Map(mesh, entry.position, box, f"geometry map {index}") for index, entry in enumerate(maps)
         ]
@@ -165,7 +168,7 @@ class Geometry:
             for region in Region.all_of(mesh, entry.measure, f"geometry map {index}"):
                 if region.kind != "cell":
                     raise RbocpError(f"geometry map {index} needs a cell measure, such as domain.dx('left')")
-                if mesh.comm.allreduce(int(np.isin(self.labels[region.cells], range(index)).sum())):
+                if any(from_all(mesh.comm, np.isin(self.labels[region.cells], range(index)).any())):
                     raise RbocpError(f"geometry map {index} covers cells that an earlier map has moved")
                 self.labels[region.cells] = index
         self.positions: dict[Theta, np.ndarray] = {}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -14,14 +15,20 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from rbocp.errors import RbocpError
-from rbocp.parallel import collective
+from rbocp.parallel import collective, from_all
+
+# The fields of a control in which infinity means that there is no limit.
+_LIMITS = tuple(f"`{name}` in" for name in ("lower", "upper", "radius", "budget"))
 
 
 def check_inputs(mesh: Any, inputs: Mapping[str, Any]) -> None:
     """`inputs` are the arguments of `Problem`, by name. Collective."""
     with collective(mesh.comm):
-        mine = {name: sorted(_numbers(mesh, item, f"`{name}`")) for name, item in inputs.items()}
-    first, *others = mesh.comm.allgather(mine)
+        mine = {
+            name: sorted(x for leaf, what in _leaves(item, f"`{name}`") for x in _numbers(mesh, leaf, what))
+            for name, item in inputs.items()
+        }
+    first, *others = from_all(mesh.comm, mine)
     for name in inputs:
         if any(other[name] != first[name] for other in others):
             raise RbocpError(
@@ -30,47 +37,68 @@ def check_inputs(mesh: Any, inputs: Mapping[str, Any]) -> None:
             )
 
 
-def _numbers(mesh: Any, item: Any, what: str) -> Iterator[float]:
+@contextmanager
+def fresh_ghosts(mesh: Any, inputs: Mapping[str, Any]) -> Iterator[None]:
+    """Within the block, the ghost values of all Functions in `inputs` are their owners'. Collective."""
+    leaves = _leaves(list(inputs.values()), "")
+    found = {leaf.count(): leaf for leaf, _ in leaves if isinstance(leaf, fem.Function)}
+    if len(set(from_all(mesh.comm, len(found)))) > 1:
+        raise RbocpError("the MPI ranks give different Functions; write the same problem on every rank")
+    vectors = [found[count].x for count in sorted(found)]
+    ghosts = [vector.array[vector.index_map.size_local * vector.block_size :] for vector in vectors]
+    given = [values.copy() for values in ghosts]
+    try:
+        for vector in vectors:
+            vector.scatter_forward()
+        yield
+    finally:
+        for values, old in zip(ghosts, given, strict=True):
+            values[:] = old
+
+
+def _leaves(item: Any, what: str) -> Iterator[tuple[Any, str]]:
+    """The Python numbers and UFL terminals in an input, each with the name of its place."""
     if isinstance(item, ufl.Form):
-        yield from _numbers(mesh, [integral.integrand() for integral in item.integrals()], what)
+        yield from _leaves([integral.integrand() for integral in item.integrals()], what)
     elif isinstance(item, classes.Expr):
-        for node in traverse_unique_terminals(item):
-            yield from _of_terminal(mesh, node, what)
+        yield from ((node, what) for node in traverse_unique_terminals(item))
     elif isinstance(item, fem.DirichletBC):
-        yield from _numbers(mesh, getattr(item, "expression", None), what)
+        yield from _leaves(getattr(item, "expression", None), what)
     elif is_dataclass(item):
         for field in fields(item):
-            yield from _numbers(mesh, getattr(item, field.name), f"`{field.name}` in {what}")
+            yield from _leaves(getattr(item, field.name), f"`{field.name}` in {what}")
     elif isinstance(item, np.ndarray | np.generic):
-        yield from _numbers(mesh, item.ravel().tolist(), what)
+        yield from _leaves(item.ravel().tolist(), what)
     elif isinstance(item, list | tuple):
         for entry in item:
-            yield from _numbers(mesh, entry, what)
+            yield from _leaves(entry, what)
     elif isinstance(item, int | float):
-        # An infinite bound is no bound.
-        if math.isnan(item):
+        yield item, what
+
+
+def _numbers(mesh: Any, leaf: Any, what: str) -> Iterator[float]:
+    """Check a leaf, and give the numbers that it holds."""
+    if isinstance(leaf, int | float):
+        if math.isnan(leaf):
             raise RbocpError(f"{what} is nan; NaN is not valid data")
-        yield item
-
-
-def _of_terminal(mesh: Any, node: Any, what: str) -> Iterator[float]:
-    if hasattr(node, "_theta"):
+        yield leaf
+    elif hasattr(leaf, "_theta"):
         return
-    if isinstance(node, classes.ComplexValue | classes.RealValue | classes.Constant):
-        values = np.ravel(node.value() if isinstance(node, classes.ScalarValue) else _value(node, what))
+    elif isinstance(leaf, classes.ComplexValue | classes.RealValue | classes.Constant):
+        values = np.ravel(leaf.value() if isinstance(leaf, classes.ScalarValue) else _value(leaf, what))
         if np.iscomplexobj(values):
             raise RbocpError(f"{what} holds the complex number {values[0]}; rbocp solves real problems")
         for value in values.tolist():
-            if not math.isfinite(value):
+            if math.isnan(value) or (math.isinf(value) and not what.startswith(_LIMITS)):
                 raise RbocpError(
                     f"{what} holds {value}; NaN and infinity are not valid data. If this is the `value` of "
                     "a Parameter, give the Parameter itself"
                 )
             yield value
-    elif isinstance(node, classes.FormArgument | classes.GeometricQuantity):
-        if ufl.domain.extract_unique_domain(node) != mesh.ufl_domain():
-            raise RbocpError(f"{what} holds {node}, which lives on another mesh than the problem")
-        if isinstance(node, classes.Coefficient) and not isinstance(node, fem.Function):
+    elif isinstance(leaf, classes.FormArgument | classes.GeometricQuantity):
+        if ufl.domain.extract_unique_domain(leaf) != mesh.ufl_domain():
+            raise RbocpError(f"{what} holds {leaf}, which lives on another mesh than the problem")
+        if isinstance(leaf, classes.Coefficient) and not isinstance(leaf, fem.Function):
             raise RbocpError(f"{what} holds a ufl.Coefficient, which has no values; use a DOLFINx Function")
 
 

@@ -1,89 +1,162 @@
-"""Dirichlet data as a sum of terms, extended into the domain once, so that all else is homogeneous."""
+"""The lifting g: the part of the state that is known in advance. The unknown is y = state − g.
+
+It holds the Dirichlet data. Any extension of them gives the same problem, but round-off grows with y. So g
+also takes in what a penalty prescribes, and an offset that state and target share.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from rbocp.control.law import EPSILON
 from rbocp.errors import RbocpError
 from rbocp.full.assembly import Assembler, Family, summed
-from rbocp.full.definition import Parameter
-from rbocp.full.regions import NAN_ADVICE, Region
-from rbocp.full.separation import scalar, separate
 from rbocp.full.solvers import PetscSolver
+from rbocp.full.tracking import Misfit, Tracking
 from rbocp.parallel import on_root
-from rbocp.parameters.theta import Theta, multiply
+from rbocp.parameters.theta import Theta, ThetaTable, divides, multiply, power
+from rbocp.reduced.operators import MAX_TERMS
+
+# A reaction is a penalty where it makes the diagonal of A this many times its least entry.
+PENALTY = 1e4
+# A source goes into the lifting if that divides the constant in the cost by at least this.
+OFFSET = 1e3
 
 
-def boundary_values(assembler: Assembler, bcs: Sequence[Any], parameters: Sequence[Parameter]) -> Family:
-    """Where conditions overlap, the last one holds, as in DOLFINx."""
-    numbering, terms = assembler.numbering, []
-    free = np.ones(len(numbering.points), bool)
-    for bc in reversed(bcs):
-        mine = np.zeros(len(free), bool)
-        mine[numbering.gather(numbering.of_local[bc.dof_indices()[0]])] = True
-        if not mine.any():
-            raise RbocpError("a Dirichlet condition selects nothing: it has no dofs")
-        for theta, values in _terms(assembler, bc, mine, parameters):
-            terms.append((theta, np.where(mine & free, values, 0.0)))
-            if not np.isfinite(terms[-1][1]).all():
-                raise RbocpError(f"a Dirichlet condition has NaN or infinite values. {NAN_ADVICE}")
-        free &= ~mine
-    return summed(terms)
+class Lifter:
+    """Chooses the lifting of a problem, and gives the load that goes with it. All of it is collective."""
+
+    def __init__(self, assembler: Assembler, a: Any, stiffness: Family, source: Family, boundary: Family):
+        """`stiffness` and `source` are the terms of a and f, and `boundary` those of the Dirichlet data."""
+        self.numbering = assembler.numbering
+        self.box = assembler.geometry.box
+        self.stiffness = stiffness
+        self.source = source
+        self.boundary = boundary
+        self.reactions = assembler.reactions(a) if source or boundary else {}
+        self.reference = self._at(stiffness, self.box.reference)
+
+        size = self.numbering.size
+        diagonal = self.reference.diagonal()
+        reaction = self._at(self.reactions, self.box.reference)
+        self.penalized = (reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[:size].min())
+        self.penalized[size:] = False
+
+    def choose(self, tracking: Tracking) -> tuple[Family, Misfit]:
+        """The terms of the lifting, and those of the cost that follow from it."""
+        comm = self.numbering.comm
+        lifting = on_root(comm, self._extended_data)
+        misfit = tracking.misfit(lifting)
+        if self.source and misfit.offset:
+            closer = on_root(comm, lambda: self._with_offset(lifting, misfit, tracking.mass))
+            if closer is not None:
+                lifting = closer
+                misfit = tracking.misfit(closer)
+        self.__dict__.pop("_solver", None)
+        return lifting, misfit
+
+    def load(self, lifting: Family) -> Family:
+        """f − a(g, ·) on the free vertices."""
+        size = self.numbering.size
+        products = [
+            (multiply(s, t), matrix, self.reactions.get(s, 0.0), values)
+            for s, matrix in self.stiffness.items()
+            for t, values in lifting.items()
+        ]
+        loads = summed([*self.source.items(), *((t, -_applied(m, r, g)) for t, m, r, g in products)])
+        if self.penalized.any():
+            # What is left there is the round-off of the data times the penalty, and would swamp the rest.
+            sizes = summed((t, abs(matrix) @ np.abs(values)) for t, matrix, _, values in products)
+            for theta, load in loads.items():
+                load[self.penalized & (np.abs(load) <= 8 * EPSILON * sizes.get(theta, 0.0))] = 0.0
+        return summed((theta, load[:size]) for theta, load in loads.items())
+
+    def _extended_data(self) -> Family:
+        """The Dirichlet data and the data of a penalty, extended into the domain.
+
+        An extension by zero would put a boundary layer into every snapshot.
+        """
+        if self.penalized.any():
+            return self._states(summed(self._ambient_loads(self.penalized)))
+        size = self.numbering.size
+        return {
+            theta: self._state(values, 0.0) if np.ptp(values[size:]) else np.full(len(values), values[size])
+            for theta, values in self.boundary.items()
+        }
+
+    def _with_offset(self, lifting: Family, misfit: Misfit, mass: Family) -> Family | None:
+        """The state without any control, if it is far closer to the target than `lifting` is.
+
+        That is so where a Robin or reaction term brings in an ambient temperature or pressure.
+        """
+        with suppress(RbocpError):  # Another lifting is as right, only less accurate.
+            loads = summed(self._ambient_loads(np.ones(len(self.penalized), bool)))
+            count = len({*loads, *self.boundary})
+            if count * max(len(self.stiffness), (count + 1) * len(mass)) > MAX_TERMS:
+                return None
+            candidate = self._states(loads)
+            before = after = 0.0
+            for mu in self.box.random(4, seed=1):
+                shift = self._at(candidate, mu) - self._at(lifting, mu) + np.zeros(len(self.penalized))
+                offset = self._at(misfit.offset, mu)
+                before += offset
+                after += offset + shift @ (self._at(mass, mu) @ shift / 2 - self._at(misfit.target, mu))
+            return candidate if OFFSET * after < before else None
+        return None
+
+    def _ambient_loads(self, rows: np.ndarray) -> Iterator[tuple[Theta, np.ndarray]]:
+        """The terms of f on some rows, each with the coefficient of the state that it causes.
+
+        In biot · (y − ambient) · v the state follows `ambient`, and not the load's own biot · ambient.
+        """
+        pulls = {q: np.abs(self._at({q: r}, self.box.reference)) for q, r in self.reactions.items()}
+        strongest = np.max([np.zeros(len(rows)), *pulls.values()], axis=0)
+        for theta, load in self.source.items():
+            load = np.where(rows, load, 0.0)
+            # The reaction that goes with a load is a factor of it, and matters on most of its rows.
+            factors = [
+                factor
+                for factor, pull in pulls.items()
+                if divides(factor, theta)
+                and np.abs(load[pull > 1e-3 * strongest]).sum() > np.abs(load).sum() / 4
+            ]
+            factor = max(factors, key=lambda factor: len(repr(factor)), default=1.0)
+            yield multiply(theta, power(factor, -1.0)), self._at({factor: load}, self.box.reference)
+
+    def _states(self, loads: Family) -> Family:
+        none = np.zeros(len(self.penalized))
+        return summed(
+            (theta, self._state(self.boundary.get(theta, none), loads.get(theta, 0.0)))
+            for theta in {**self.boundary, **loads}
+        )
+
+    def _state(self, values: np.ndarray, load: np.ndarray | float) -> np.ndarray:
+        """The solution at the reference parameter for these Dirichlet values and this load."""
+        size = self.numbering.size
+        reaction = self._at(self.reactions, self.box.reference)
+        state = values.copy()
+        for _ in range(2):  # The second pass removes the round-off that an offset leaves in the first.
+            state[:size] += self._solver.solve((load - _applied(self.reference, reaction, state))[:size])
+        return state
+
+    @cached_property
+    def _solver(self) -> PetscSolver:
+        size = self.numbering.size
+        return PetscSolver(self.reference[:size, :size], False, self.numbering.mesh.topology.dim)
+
+    def _at(self, family: Mapping[Theta, Any], mu: np.ndarray) -> Any:
+        coefficients = ThetaTable(self.box.names, list(family))(mu)
+        return sum(c * term for c, term in zip(coefficients, family.values(), strict=True))
 
 
-def _terms(
-    assembler: Assembler, bc: Any, mine: np.ndarray, parameters: Sequence[Parameter]
-) -> Iterator[tuple[Theta, Any]]:
-    numbering, what = assembler.numbering, "a Dirichlet value"
-    expression = getattr(bc, "expression", None)
-    for parameter in parameters:
-        if bc.g is parameter._cpp_object:
-            expression = parameter
-    if expression is None:
-        values = np.zeros(len(numbering.of_local))
-        bc.set(values)
-        yield 1.0, numbering.vector(values[: numbering.owned])
-        return
-    cell_vertices, todo = numbering.of_local[numbering.cell_dofs[: numbering.owned_cells]], mine.copy()
-    cells = np.flatnonzero(mine[cell_vertices].any(axis=1)).astype(np.int32)
-    for piece in assembler.geometry.pieces(Region(numbering.mesh, "cell", cells[:, None], {})):
-        vertices = numbering.gather(cell_vertices[piece.region.cells])
-        for theta, term in separate(piece.pull(scalar(expression, what)), what).items():
-            values = np.zeros(len(mine))
-            values[vertices] = numbering.gather(piece.region.values(term, what, from_inside=False))
-            yield theta, np.where(todo, values, 0.0)
-        todo[vertices] = False
-
-
-def extend(assembler: Assembler, values: Family, stiffness: scipy.sparse.csr_array) -> Family:
-    """Each term extended by a constant if it is one, else by the solution of the reference equation.
-
-    An extension by zero would put a boundary layer into every snapshot.
-    """
-    numbering, n = assembler.numbering, assembler.numbering.size
-
-    def work() -> Family:
-        solver, lifted = None, {}
-        for theta, vector in values.items():
-            if np.ptp(vector[n:]) == 0:
-                lifted[theta] = np.full(len(vector), vector[n])
-            else:
-                solver = solver or PetscSolver(stiffness[:n, :n], False, numbering.mesh.topology.dim)
-                lifted[theta] = np.concatenate([solver.solve(-(stiffness @ vector)[:n]), vector[n:]])
-        return lifted
-
-    return on_root(numbering.comm, work)
-
-
-def lifted_load(load: Family, matrices: Family, lifting: Family, size: int) -> Family:
-    """load − matrix·lifting on the free vertices. A term that cancels to round-off is dropped."""
-    pairs = [
-        (multiply(s, t), matrix, vector) for s, matrix in matrices.items() for t, vector in lifting.items()
-    ]
-    terms = summed([(t, v[:size]) for t, v in load.items()] + [(t, -(m @ v)[:size]) for t, m, v in pairs])
-    sizes = summed((t, (abs(m) @ np.abs(v))[:size]) for t, m, v in pairs)
-    return {t: vector for t, vector in terms.items() if (np.abs(vector) > 1e-14 * sizes.get(t, 0.0)).any()}
+def _applied(matrix: scipy.sparse.csr_array, reaction: np.ndarray | float, values: np.ndarray) -> np.ndarray:
+    """A g, as Σ_j A_ij (g_j − g_i) + a(1, φ_i) g_i. An offset in g then leaves no round-off behind."""
+    rows = np.repeat(np.arange(len(values)), np.diff(matrix.indptr))
+    flows = matrix.data * (values[matrix.indices] - values[rows])
+    return np.bincount(rows, flows, len(values)) + reaction * values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import ufl
@@ -17,6 +18,23 @@ Expr = Any
 def lowered(expression: Expr) -> Expr:
     """In index notation, with gradients on trial, test and coefficient functions only."""
     return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(expression)))
+
+
+def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """The expression with each largest part replaced for which `rule` returns something."""
+    known: dict[Expr, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if node not in known:
+            new = rule(node)
+            if new is None:
+                operands = [visit(operand) for operand in node.ufl_operands]
+                unchanged = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+                new = node if unchanged else ufl.as_ufl(node._ufl_expr_reconstruct_(*operands))
+            known[node] = new
+        return known[node]
+
+    return visit(expression)
 
 
 def written_out(expression: Expr) -> Expr:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from rbocp.errors import RbocpError
+from rbocp.parallel import from_all
 
 
 def check_space(space: Any) -> None:
@@ -63,16 +64,15 @@ class Numbering:
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """The ranks' arrays, joined in the order of the ranks, on every rank."""
-        return np.concatenate(self.comm.allgather(local)) if self.comm.size > 1 else np.asarray(local)
+        return np.concatenate(from_all(self.comm, local)) if self.comm.size > 1 else np.asarray(local)
 
     def vector(self, owned: np.ndarray) -> np.ndarray:
         result = np.empty(len(self.points))
         result[self.of_global] = self.gather(owned)
         return result
 
-    def matrix(self, matrix: Any) -> scipy.sparse.csr_array:
-        """From a distributed PETSc matrix."""
-        indptr, indices, data = matrix.getValuesCSR()
+    def matrix(self, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> scipy.sparse.csr_array:
+        """From this rank's rows of a distributed PETSc matrix."""
         rows, kept = np.repeat(self.of_local[: self.owned], np.diff(indptr)), data != 0
         places = self.gather(rows[kept]), self.of_global[self.gather(indices[kept])]
         return scipy.sparse.csr_array((self.gather(data[kept]), places), shape=(len(self.points),) * 2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import cached_property
@@ -10,29 +11,33 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from rbocp.control.channel import NONE
 from rbocp.control.newton import MAX_STEPS
 from rbocp.errors import RbocpError
-from rbocp.full.assembly import Assembler, check_form, is_zero
+from rbocp.full.assembly import Assembler
+from rbocp.full.boundary import boundary_values
 from rbocp.full.channels import BUILDERS
 from rbocp.full.constants import Analysis, check_coercive
 from rbocp.full.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter
 from rbocp.full.discretization import at_reference, check_data, discretize, report_unused
 from rbocp.full.geometry import Geometry
-from rbocp.full.inputs import check_inputs
-from rbocp.full.lifting import boundary_values
+from rbocp.full.inputs import check_inputs, fresh_ghosts
+from rbocp.full.linearity import check_form, is_zero
+from rbocp.full.moved_mesh import moved_space
 from rbocp.full.numbering import Numbering, check_space
 from rbocp.full.separation import coefficient
 from rbocp.full.solvers import PetscSolver
-from rbocp.full.solving import FullSolver
-from rbocp.parallel import check_shared, collective, limit_threads, on_root
+from rbocp.full.solving import FullSolver, release_dropped
+from rbocp.parallel import check_shared, guarded, on_root
 from rbocp.parameters.box import Box
 from rbocp.parameters.theta import ThetaTable
 from rbocp.reduced.residuals import Inspector
 from rbocp.reduced.solution import Field, Solution
 from rbocp.reduced.stability import RayleighBound
+from rbocp.threads import threads_for
+
+logger = logging.getLogger(__name__)
 
 
 def _listed(given: Any, kinds: tuple[type, ...], name: str, required: bool = False) -> list[Any]:
@@ -43,6 +48,21 @@ def _listed(given: Any, kinds: tuple[type, ...], name: str, required: bool = Fal
             f"got {given!r:.80}"
         )
     return items
+
+
+def _check_a(a: Any) -> None:
+    check_form(a, 2, "the form a")
+    if is_zero(a):
+        raise RbocpError("the form a is zero, and so not coercive")
+
+
+def _own_constants(constants: Constants | None, table: ThetaTable) -> np.ndarray:
+    """The coefficients that are the problem's own β, γ, κ and ρ₁."""
+    own = (_listed(constants, (Constants,), "constants") or [Constants()])[0]
+    values = [(getattr(own, field.name), f"the constant {field.name}") for field in fields(own)]
+    return np.array(
+        [NONE if value is None else table.index(coefficient(value, what)) for value, what in values]
+    )
 
 
 class Problem:
@@ -67,66 +87,72 @@ class Problem:
         geometry: AffineMap | Sequence[AffineMap] = (),
         constants: Constants | None = None,
     ) -> None:
-        parameters, bcs = (
-            _listed(parameters, (Parameter,), "parameters"),
-            _listed(bcs, (fem.DirichletBC,), "bcs"),
-        )
-        controls = _listed(control, tuple(BUILDERS), "control", required=True)
-        observations = _listed(observation, (Observation,), "observation", required=True)
-        check_form(a, 2, "the form a")
-        if is_zero(a):
-            raise RbocpError("the form a is zero, and so not coercive")
+        if not isinstance(a, ufl.Form) or not a.arguments():
+            _check_a(a)
         self.space = a.arguments()[0].ufl_function_space()
-        check_space(self.space)
-        self.mesh, self.comm = self.space.mesh, self.space.mesh.comm
-        self.parameters = box = Box([parameter._range for parameter in parameters])
-        limit_threads(self.comm)
-        PETSc.garbage_cleanup(self.comm)
+        self.mesh = self.space.mesh
+        self.comm = self.mesh.comm
+        with guarded(self.comm), threads_for(self.space.dofmap.index_map.size_global, self.comm.size):
+            release_dropped(self.comm)
+            inputs = {
+                "a": a,
+                "f": f,
+                "bcs": _listed(bcs, (fem.DirichletBC,), "bcs"),
+                "control": _listed(control, tuple(BUILDERS), "control", required=True),
+                "observation": _listed(observation, (Observation,), "observation", required=True),
+                "alpha": alpha,
+                "inner_product": inner_product,
+                "geometry": _listed(geometry, (AffineMap,), "geometry"),
+            }
+            parameters = _listed(parameters, (Parameter,), "parameters")
+            self.parameters = Box([parameter._range for parameter in parameters])
+            try:
+                _check_a(a)
+                check_space(self.space)
+                check_inputs(
+                    self.mesh, inputs | {"constants": constants, "parameters": self.parameters.ranges}
+                )
+                with fresh_ghosts(self.mesh, inputs):
+                    self._translate(inputs, parameters)
+            except RecursionError:
+                raise RbocpError(
+                    "an expression is nested deeper than Python's recursion limit allows UFL to go; write a "
+                    "long sum as a sum of integrals, or raise the limit with sys.setrecursionlimit"
+                ) from None
+            self._supplied = _own_constants(constants, self._operators.table)
+            check_data(self._operators)
 
-        inputs = {"a": a, "f": f, "bcs": bcs, "control": controls, "observation": observations}
-        inputs |= {"alpha": alpha, "inner_product": inner_product, "geometry": geometry}
-        check_inputs(self.mesh, inputs | {"constants": constants, "parameters": box.ranges})
+            self._default_product = inner_product is None
+            self._least, self._coercivity = on_root(self.comm, self._analyse)
+            self._solver = FullSolver(self._operators, self._assembler.numbering.owners, self.comm)
+
+    def _translate(self, inputs: dict[str, Any], parameters: Sequence[Parameter]) -> None:
+        """Turn the user's forms and data into arrays."""
+        box = self.parameters
+        bcs = inputs["bcs"]
         for bc in bcs:
             if (
                 bc.function_space.mesh is not self.mesh._cpp_object
                 or bc.function_space.element != self.space._cpp_object.element
             ):
                 raise RbocpError("a Dirichlet condition belongs to another space than the form a")
-        numbering = Numbering(
-            self.space, np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
+        fixed = np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
+        table = ThetaTable(box.names)
+        self._assembler = Assembler(Geometry(Numbering(self.space, fixed), inputs["geometry"], box))
+        self._operators = discretize(
+            self._assembler,
+            table,
+            box,
+            a=inputs["a"],
+            f=inputs["f"],
+            boundary=boundary_values(self._assembler, bcs, parameters),
+            controls=inputs["control"],
+            observations=inputs["observation"],
+            alpha=coefficient(inputs["alpha"], "alpha"),
+            inner_product=inputs["inner_product"],
         )
-        table, maps = ThetaTable(box.names), _listed(geometry, (AffineMap,), "geometry")
-        try:
-            self._assembler = Assembler(Geometry(numbering, maps, box))
-            self._operators = discretize(
-                self._assembler,
-                table,
-                box,
-                a=a,
-                f=f,
-                boundary=boundary_values(self._assembler, bcs, parameters),
-                controls=controls,
-                observations=observations,
-                alpha=coefficient(alpha, "alpha"),
-                inner_product=inner_product,
-            )
-        except RecursionError:
-            raise RbocpError(
-                "an expression is nested deeper than Python's recursion limit allows UFL to go; write a "
-                "long sum as a sum of integrals, or raise the limit with sys.setrecursionlimit"
-            ) from None
         if self.comm.rank == 0:
             report_unused(table)
-        own = (_listed(constants, (Constants,), "constants") or [Constants()])[0]
-        values = [(getattr(own, field.name), f"the constant {field.name}") for field in fields(own)]
-        self._supplied = np.array(
-            [NONE if value is None else table.index(coefficient(value, what)) for value, what in values]
-        )
-        check_data(self._operators)
-
-        self._default_product = inner_product is None
-        self._least, self._coercivity = on_root(self.comm, self._analyse)
-        self._solver = FullSolver(self._operators, numbering.owners, self.comm)
 
     def _analyse(self) -> tuple[float, RayleighBound]:
         analysis = Analysis(self._operators, self._default_product)
@@ -166,22 +192,42 @@ class Problem:
         )
 
     def solve(self, mu: Any, *, extrapolate: bool = False, max_iterations: int = MAX_STEPS) -> Solution:
-        """The finite element solution, by damped semismooth Newton from a cold start."""
+        """The finite element solution, by damped semismooth Newton from a cold start.
+
+        Its residuals are checked before it is returned, whatever the linear solver.
+        """
         operators = self._operators
-        with collective(self.comm):
+        with guarded(self.comm), threads_for(self.unknowns, self.comm.size):
             mu = self.parameters.value(mu, extrapolate)
             theta = operators.theta(mu)
-        check_shared(self.comm, np.asarray(mu), "parameter value")
-        if self._coercivity(theta[operators.stiffness.thetas]) <= 0:
-            on_root(self.comm, lambda: check_coercive(operators, mu))
-        y, p, cost, steps = self._solver.solve(theta, max_iterations)
+            check_shared(self.comm, np.asarray(mu), "parameter value")
+            if self._coercivity(theta[operators.stiffness.thetas]) <= 0:
+                on_root(self.comm, lambda: check_coercive(operators, mu))
+            y, p, cost, steps = self._solver.solve(theta, max_iterations)
         return Solution(operators, mu, theta, cost, steps, (y, p), comm=self.comm)
 
-    def function(self, field: Field) -> fem.Function:
-        """A state or adjoint as a DOLFINx function, on the mesh as given."""
+    def function(self, field: Field, *, physical: bool | None = None) -> fem.Function:
+        """A state or adjoint as a DOLFINx Function.
+
+        `field` is `solution.state` or `solution.adjoint`. `physical` matters under a geometry map. With True,
+        the Function lives on a moved copy of the mesh, so its integrals and gradients are the physical ones;
+        that is collective. With False it lives on the mesh as given. So it does by default, with a warning.
+        """
         numbering = self._assembler.numbering
         if not isinstance(field, Field) or len(field.values) != len(numbering.points):
             raise RbocpError(f"expected the state or adjoint of a solution of this problem, got {field!r}")
-        function = fem.Function(self.space, name=field.name)
+        if not isinstance(physical, bool | np.bool_ | None):
+            raise RbocpError(f"physical is True or False, got {physical!r}")
+        space = self.space
+        is_mapped = len(self._operators.positions.thetas) > 0
+        if is_mapped and physical:
+            space = moved_space(self.space, field.points[numbering.of_local])
+        elif is_mapped and physical is None and self.comm.rank == 0:
+            logger.warning(
+                "this problem has a geometry map, but the Function lives on the mesh as given, so its "
+                "integrals and gradients are not the physical ones. Pass physical=True for a Function on "
+                "the moved mesh, or physical=False to keep this one without a warning"
+            )
+        function = fem.Function(space, name=field.name)
         function.x.array[:] = field.values[numbering.of_local]
         return function

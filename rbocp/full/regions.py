@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import basix
@@ -16,6 +18,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from rbocp.errors import RbocpError
 from rbocp.full.lowering import Expr
 from rbocp.full.separation import as_theta, factored
+from rbocp.full.sides import SIDES, evaluate_across, named_sides, without_sides
+from rbocp.parallel import from_all, meet
 
 NAN_ADVICE = (
     "If a Function was interpolated from a Parameter, give the UFL expression instead: a Function cannot "
@@ -45,6 +49,7 @@ class Region:
             raise RbocpError(f"{what} lives on another mesh than the form a")
         (width, name), topology = _KINDS[kind], mesh.topology
         dim = {"cell": topology.dim, "vertex": 0}.get(kind, topology.dim - 1)
+        meet(mesh.comm)
         topology.create_entities(dim)
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
@@ -61,7 +66,7 @@ class Region:
         found = dict(fem.forms.get_integration_domains(getattr(fem.IntegralType, kind), data, ids))
         parts = [np.asarray(found.get(i, []), np.int32).reshape(-1, width) for i in ids]
         for i, part in zip(ids, parts, strict=True):
-            if not mesh.comm.allreduce(len(part)):
+            if not any(from_all(mesh.comm, len(part))):
                 reason = "it has no subdomain_data" if data is None else "no such entity has that tag"
                 raise RbocpError(f"the measure {name}({i}) of {what} selects nothing: {reason}")
         return cls(mesh, kind, np.concatenate(parts), dict(integral.metadata() or {}))
@@ -88,6 +93,29 @@ class Region:
             return np.tile(topology[-1][0], (len(self.entities), 1))
         return np.array(topology[0 if self.kind == "vertex" else -2])[self.entities[:, 1]]
 
+    def of_corners(self, per_cell: np.ndarray) -> np.ndarray:
+        """From an array [cell, vertex], such as a dofmap, the entries at each entity's vertices."""
+        return np.take_along_axis(per_cell[self.cells], self.corners(), axis=1)
+
+    @property
+    def simplex(self) -> basix.CellType:
+        """The shape of an entity."""
+        shapes = ("point", "interval", "triangle", "tetrahedron")
+        return getattr(basix.CellType, shapes[self.corners().shape[1] - 1])
+
+    def turned(self) -> Region:
+        """The region with "+" and "-" exchanged, if it has sides."""
+        return (
+            replace(self, entities=np.roll(self.entities, 2, axis=1))
+            if self.kind == "interior_facet"
+            else self
+        )
+
+    def _seen_from(self, side: str) -> Region:
+        """Inner facets as the boundary of the cells on one side."""
+        first = 2 * SIDES.index(side)
+        return replace(self, kind="exterior_facet", entities=self.entities[:, first : first + 2])
+
     def measure(self) -> ufl.Measure:
         """Always with the id 1, so that an integrand is compiled once for all regions."""
         data = [(1, self.entities.ravel())]
@@ -95,46 +123,73 @@ class Region:
             self.kind, domain=self.mesh, subdomain_id=1, subdomain_data=data, metadata=self.metadata
         )
 
-    def values(self, expression: Expr, what: str, from_inside: bool = True) -> np.ndarray:
-        """At each entity's vertices. Where data jump between cells, each cell gets its own side's value."""
-        corners, number = self.corners(), as_theta(expression)
+    def values(self, expression: Expr, what: str, from_inside: bool = True, side: str = "+") -> np.ndarray:
+        """At each entity's vertices. Where data jump between cells, each cell gets its own side's value.
+
+        On inner facets, data that name no side are read from `side`.
+        """
+        number = as_theta(expression)
         if isinstance(number, float):
-            return np.full(corners.shape, number)
-        vertices = basix.geometry(self.mesh.basix_cell())
-        inward = 1e-7 * (vertices.mean(axis=0) - vertices)
+            return np.full(self.corners().shape, number)
         factor, rest = factored(expression)
-        values = factor * self._evaluate(rest, np.vstack([vertices + n * inward for n in range(3)]), what)
-        values = values.reshape(len(corners), 3, len(vertices))
-        at, near, farther = np.take_along_axis(values, corners[:, None], axis=2).transpose(1, 0, 2)
+        if self.kind == "interior_facet":
+            values = evaluate_across(rest, side, partial(self._approach_on_side, what), self.mesh, what)
+        else:
+            values = self._approach(rest, what)
+        at, near, farther = factor * values
         if not from_inside:
             return at
         limit = 2 * near - farther
-        size = np.abs(values[:, 1]).max(axis=1, keepdims=True)
         # A smooth function meets its limit to round-off, and a root's cusp to the root of the step.
-        jumps = np.abs(at - limit) > 10 * np.abs(near - farther) + 1e-12 * size
+        jumps = np.abs(at - limit) > 10 * np.abs(near - farther) + 1e-12 * np.abs(near)
         # NaN at a vertex alone is a removable singularity, as in x·ln(x).
         return np.where(np.isnan(at) | (jumps & np.isfinite(at)), limit, at)
 
-    def at_quadrature(self, expression: Expr, what: str) -> np.ndarray:
-        """The values at the measure's quadrature points and at the vertices."""
-        corners, cell = self.corners(), self.mesh.basix_cell()
-        if corners.shape[1] == 1:
-            return self.values(expression, what)
-        simplex = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[
-            corners.shape[1] - 2
-        ]
-        points = basix.make_quadrature(simplex, self.metadata.get("quadrature_degree", 2))[0]
-        shares = np.column_stack([1 - points.sum(axis=1), points])
-        faces = np.array(basix.topology(cell)[corners.shape[1] - 1])
+    def _approach(self, expression: Expr, what: str) -> np.ndarray:
+        """The values at the vertices, and one and two small steps into the cell: [step, entity, vertex]."""
+        vertices = basix.geometry(self.mesh.basix_cell())
+        inward = 1e-7 * (vertices.mean(axis=0) - vertices)
+        values = self._evaluate(expression, np.vstack([vertices + n * inward for n in range(3)]), what)
+        values = values.reshape(len(self.entities), 3, len(vertices))
+        return np.take_along_axis(values, self.corners()[:, None], axis=2).transpose(1, 0, 2)
+
+    def _approach_on_side(self, what: str, expression: Expr, side: str) -> np.ndarray:
+        """`_approach` in the cells on one side of inner facets, with the vertices in the order of "+"."""
+        seen = self._seen_from(side)
+        nodes = self.mesh.geometry.dofmaps[0]
+        places = (self.of_corners(nodes)[:, :, None] == seen.of_corners(nodes)[:, None, :]).argmax(axis=2)
+        return np.take_along_axis(seen._approach(expression, what), places[None], axis=2)
+
+    def at_quadrature(self, expressions: Sequence[Expr], what: str, side: str) -> list[np.ndarray]:
+        """Each expression at the measure's quadrature points and at the vertices, as [entity, point].
+
+        On inner facets they are read from `side`. If one reads the other side too, only vertices count.
+        """
+        region = self
+        if self.kind == "interior_facet":
+            if any(named_sides(expression) - {side} for expression in expressions):
+                return [self.values(expression, what, side=side) for expression in expressions]
+            region = self._seen_from(side)
+            expressions = [without_sides(expression) for expression in expressions]
+        if region.simplex == basix.CellType.point:
+            return [region.values(expression, what) for expression in expressions]
+        return [np.hstack([region._inside(entry, what), region.values(entry, what)]) for entry in expressions]
+
+    def _inside(self, expression: Expr, what: str) -> np.ndarray:
+        """The values at the measure's quadrature points."""
+        cell = self.mesh.basix_cell()
+        points = self.metadata.get("quadrature_points")
+        if points is None:
+            points = basix.make_quadrature(self.simplex, self.metadata.get("quadrature_degree", 2))[0]
+        count = len(self.entities)
         if isinstance(number := as_theta(expression), float):
-            return np.full((len(corners), len(shares) + corners.shape[1]), number)
+            return np.full((count, len(points)), number)
+        shares = np.column_stack([1 - np.sum(points, axis=1), points])
+        faces = np.array(basix.topology(cell)[shares.shape[1] - 1])
         factor, rest = factored(expression)
         values = self._evaluate(rest, np.concatenate(shares @ basix.geometry(cell)[faces]), what)
-        sides = 0 if self.kind == "cell" else self.entities[:, 1]
-        inside = (
-            factor * values.reshape(len(corners), len(faces), len(shares))[np.arange(len(corners)), sides]
-        )
-        return np.hstack([inside, self.values(expression, what)])
+        face = 0 if self.kind == "cell" else self.entities[:, 1]
+        return factor * values.reshape(count, len(faces), len(points))[np.arange(count), face]
 
     def _evaluate(self, expression: Expr, points: np.ndarray, what: str) -> np.ndarray:
         """At reference points of each entity's cell."""
@@ -148,8 +203,11 @@ class Region:
             vector = abs(ufl.JacobianDeterminant(mesh)) * ufl.dot(reference, ufl.JacobianInverse(mesh))
             length = ufl.sqrt(vector**2)
             expression = ufl.replace(expression, {normal: vector / length, area: length})
+        meet(mesh.comm)
         try:
             compiled = fem.Expression(expression, points, mesh.comm, dict(_EXACT_TABLES))
+        except RbocpError:
+            raise
         except Exception as error:
             raise RbocpError(f"cannot evaluate {what} on cells: {error}") from error
         values = np.zeros((len(sides), len(points)))

@@ -5,6 +5,7 @@ Options with the prefix `rbocp_` override the choice, as in `-rbocp_ksp_type cg 
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rbocp.errors import ConvergenceError, RbocpError
+from rbocp.parallel import from_all, meet
 
 PREFIX = "rbocp_"
 # By the mesh's dimension: up to which size PETSc's own factorization, with its quicker solves, beats MUMPS
@@ -22,6 +24,8 @@ NATIVE_UP_TO = {1: 10**9, 2: 1_500_000, 3: 8_000}
 DIRECT_UP_TO = {1: 10**9, 2: 3_000_000, 3: 100_000}
 # The ICNTL for extra workspace, in per cent, and the errors that more of it cures.
 MUMPS_ROOM, MUMPS_CRAMPED = 14, (-8, -9, -17, -20)
+# The packages whose transposed solves can be trusted. SuperLU_DIST solves with the matrix itself instead.
+TRANSPOSING = ("petsc", "mumps")
 
 
 def _csr(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -50,6 +54,7 @@ def factorize(ksp: Any, kind: str, package: str | None) -> None:
         pc.setFactorSolverType(package)
     else:
         pc.setFactorOrdering("nd")
+        pc.setFactorPivot(zeropivot=1e-300)  # The default is absolute, and takes small units for singularity.
 
 
 def set_up(pc: Any, controls: dict[int, int] | None = None) -> None:
@@ -78,14 +83,25 @@ def set_up(pc: Any, controls: dict[int, int] | None = None) -> None:
     raise RbocpError("a factorization failed: MUMPS keeps running out of workspace")
 
 
+def _scale_of(rows: scipy.sparse.csr_array, comm: MPI.Comm) -> float:
+    """The power of two that brings the smallest row to a size near 1. Collective."""
+    sizes = abs(rows).sum(axis=1)
+    least = min(from_all(comm, float(sizes.min(where=sizes > 0, initial=math.inf))))
+    return 2.0 ** -math.frexp(least)[1]
+
+
 class PetscSolver:
-    """Solves with a matrix, given as this rank's rows, and with its transpose."""
+    """Solves with a matrix, given as this rank's rows, and with its transpose.
+
+    `mat` is the matrix times `scale`, a power of two, which keeps its units from PETSc's absolute thresholds.
+    """
 
     def __init__(
         self, matrix: scipy.sparse.csr_array, symmetric: bool, dimension: int, comm: MPI.Comm = MPI.COMM_SELF
     ) -> None:
         self.symmetric, self.dimension, self.comm = symmetric, dimension, comm
-        self.mat = as_petsc(matrix, comm)
+        self.scale = _scale_of(matrix, comm)
+        self.mat = as_petsc(self.scale * matrix, comm)
         if symmetric:
             self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -94,6 +110,8 @@ class PetscSolver:
         self._factored = False
         self._transposed: Any = None
         self._pc = self.ksp.getPC()
+        # Multigrid smoothers have no transposes either.
+        self._transposes = self.direct and self._pc.getFactorSolverType() in TRANSPOSING
         self._arrays = np.zeros((2, matrix.shape[0]))
         self._x, self._b = (PETSc.Vec().createWithArray(row, comm=comm) for row in self._arrays)
 
@@ -126,7 +144,9 @@ class PetscSolver:
         return ksp
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:
-        self.mat.setValuesCSR(*_csr(matrix))
+        indptr, indices, data = _csr(matrix)
+        meet(self.comm)
+        self.mat.setValuesCSR(indptr, indices, self.scale * data)
         self.mat.assemble()
         self._factored = False
         if self._transposed is not None:
@@ -134,25 +154,32 @@ class PetscSolver:
             self._transposed.destroy()
             self._transposed = None
 
+    @property
+    def tolerance(self) -> float:
+        """The relative accuracy that the user has asked of the solves, or 0."""
+        return float(self.ksp.getTolerances()[0]) if self._own_tolerance else 0.0
+
     def solve(self, rhs: np.ndarray, transposed: bool = False, rtol: float = 1e-13) -> np.ndarray:
         if rhs.ndim == 2:
             return np.array([self.solve(row, transposed, rtol) for row in rhs])
-        ksp, transposed = self.ksp, transposed and not self.symmetric
-        if self._factored and not self._customized:
+        meet(self.comm)
+        ksp = self.ksp
+        transposed = transposed and not self.symmetric
+        if transposed and not self._transposes:
+            self._transposed = self._transposed or self._create(self.mat.transpose(PETSc.Mat()))
+            ksp = self._transposed
+            transposed = False
+        elif self._factored and not self._customized:
             # The KSP has checked these factors, and on a small mesh its overhead counts.
-            self._arrays[1] = rhs
+            np.multiply(rhs, self.scale, out=self._arrays[1])
             (self._pc.applyTranspose if transposed else self._pc.apply)(self._b, self._x)
             return self._arrays[0].copy()
-        if not self.direct:
-            if transposed:  # Multigrid smoothers have no transposes.
-                self._transposed = self._transposed or self._create(self.mat.transpose(PETSc.Mat()))
-                ksp, transposed = self._transposed, False
-            if not self._own_tolerance:
-                ksp.setTolerances(rtol=rtol)
-        self._b.array_w[:] = rhs
+        if not self.direct and not self._own_tolerance:
+            ksp.setTolerances(rtol=rtol)
+        self._b.array_w[:] = self.scale * rhs
         try:
-            if self.direct and not self._factored:
-                set_up(self._pc)
+            if self.direct and not (self._factored and ksp is self.ksp):
+                set_up(ksp.getPC())
             (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
         except PETSc.Error as error:
             raise RbocpError(f"PETSc's linear solver failed: {error}") from error
@@ -165,5 +192,5 @@ class PetscSolver:
             raise ConvergenceError(
                 f"the linear solver did not converge (PETSc reason {reason}); try -{PREFIX}pc_type lu"
             )
-        self._factored = self.direct
+        self._factored |= self.direct and ksp is self.ksp
         return self._arrays[0].copy()

@@ -14,12 +14,14 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from rbocp.control.law import Derivative, Response
-from rbocp.control.newton import TOLERANCE, Start, newton
+from rbocp.control.newton import TOLERANCE, Start, newton, step_unit
 from rbocp.control.sparse import times
 from rbocp.errors import ConvergenceError
 from rbocp.full.block import BlockSolver
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver, parallel_package
+from rbocp.full.verification import check_residuals
+from rbocp.parallel import collective
 from rbocp.reduced.galerkin import Optimum
 
 # The size of the subspace at which the block system takes over, or without a direct solver, it starts afresh.
@@ -71,17 +73,29 @@ class FullSystem:
 
     def solve(self, max_steps: int) -> Optimum:
         self.y = np.zeros(len(self.seen))
+        distribution = self.distribution
         try:
-            p, response, y, steps = self._iterate(np.zeros(len(self.f)), max_steps)
-            # Small α can send iterates far out, and their round-off stays behind. A second run sheds it.
-            if float(self.total(np.array(self.peak))) > OVERSHOOT**2 * self.dot(y, y):
-                p, response, y, more = self._iterate(p, max_steps)
-                steps += more
+            with collective(distribution.comm):  # The block system can only be destroyed by all ranks.
+                p, response, y, steps = self._iterate(np.zeros(len(self.f)), max_steps)
+                # Small α can send iterates far out, and their round-off stays behind. A second run sheds it.
+                if float(self.total(np.array(self.peak))) > OVERSHOOT**2 * self.dot(y, y):
+                    p, response, y, more = self._iterate(p, max_steps)
+                    steps += more
         finally:
             self._drop_block()
         tracking = self.dot(y, self._everywhere(times(self.M, y[self.seen])) / 2 - self.m)
-        cost = tracking + float(self.distribution.operators.offset(self.theta)) + response.penalty
-        return Optimum(self.distribution.gather(y), self.distribution.gather(p), cost, steps)
+        cost = tracking + float(distribution.operators.offset(self.theta)) + response.penalty
+        optimum = Optimum(distribution.gather(y), distribution.gather(p), cost, steps)
+        check_residuals(
+            distribution.operators,
+            self.theta,
+            state=optimum.state,
+            adjoint=optimum.adjoint,
+            load=distribution.gather(distribution.summed(response.load)),
+            iterate=distribution.gather(self._everywhere(self.y)),
+            solver_tolerance=self.solver.tolerance,
+        )
+        return optimum
 
     def _iterate(self, p: np.ndarray, max_steps: int) -> tuple[np.ndarray, Response, np.ndarray, int]:
         """Run Newton's method from the state self.y, linearized at p."""
@@ -161,7 +175,7 @@ class FullSystem:
                 self.count, coordinates[:] = 0, 0.0
                 self.stiff = self.solver.direct and parallel_package() is not None
             if self.stiff:
-                self.block = self.block or BlockSolver(self.distribution, self.theta, self.H, self.alpha)
+                self.block = self.block or BlockSolver(self.distribution, self.theta, self.H)
                 direction = residual + self.block.solve(self._everywhere(weighted))[self.seen]
                 weighted = times(self.M, direction)
                 square = self.dot(direction, weighted)
@@ -176,8 +190,9 @@ class FullSystem:
             if reached <= (STIFF_FORCING if self.stiff else FORCING):
                 step = dp + coordinates[:k] @ self.P[:k]
                 # What the last step leaves undone stays in the solution.
-                length = self.norm(step) / (self.tolerance * self.alpha)
-                if length > 1 or reached * length <= 0.1:
+                length = self.norm(step)
+                goal = self.tolerance * step_unit(self, p, response)
+                if length > goal or reached * length <= 0.1 * goal:
                     break
         else:
             raise ConvergenceError(

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,25 +14,33 @@ import numpy as np
 from rbocp.control.newton import check_max_iterations
 from rbocp.errors import RbocpError
 from rbocp.full.problem import Problem
+from rbocp.offline.diagnosis import cause_of_stagnation, neglected_errors
 from rbocp.offline.search import Search, Verdict
-from rbocp.parallel import check_shared, collective, on_root
+from rbocp.parallel import check_shared, collective, guarded, on_root
 from rbocp.parameters.box import ParameterValue
 from rbocp.reduced.basis import Basis, orthonormalize
 from rbocp.reduced.history import Iteration, StopReason
 from rbocp.reduced.model import ReducedModel, check_bound, check_number
 from rbocp.reduced.rounding import upward
+from rbocp.threads import threads_for
 
 logger = logging.getLogger(__name__)
 
+# At how many training points a finished model's state and cost are looked at.
+SAMPLED = 12
 
-def check_problem(problem: Any) -> None:
+
+@contextmanager
+def working_on(problem: Any) -> Iterator[None]:
+    """The frame of a collective call on a problem: errors reach all ranks, and BLAS gets its threads."""
     if not isinstance(problem, Problem):
         raise RbocpError(f"expected an rbocp.Problem, got {problem!r:.80}")
+    with guarded(problem.comm), threads_for(problem.unknowns, problem.comm.size):
+        yield
 
 
 class Builder:
     def __init__(self, problem: Problem, training: Any, tol: float, max_iterations: int, bound: str) -> None:
-        check_problem(problem)
         self.started, box = time.perf_counter(), problem.parameters
         self.problem, self.max_iterations = problem, max_iterations
         with collective(problem.comm):
@@ -85,28 +94,37 @@ class Builder:
             logger.info("iteration %d: %s", len(history) + 1, entry)
 
     def finish(self, reason: StopReason, verdict: Verdict) -> ReducedModel:
-        model, bound = self.model, self.model.history[-1].bound
-        size = f"{model.iterations} iteration{'s' * (model.iterations != 1)} (dimension {model.dimension})"
-        points = f"the {len(self.training)} training point{'s' * (len(self.training) != 1)}"
-        reached = f"a relative control error of at most {upward(bound)} on {points}"
-        cause = f"round-off keeps tol = {self.tol:g} out of reach; reached {reached}"
-        if bound == np.inf:
-            where = f"at {verdict.unbounded} of {points}"
-            others = f"; at the others the relative control error is at most {upward(verdict.finite)}"
-            others = others if verdict.unbounded < len(self.training) else ""
-            reached = f"no finite bound on the relative control error {where}{others}"
-            cause = (
-                f"{where} round-off in the bound exceeds the control's norm, so no relative bound exists: "
-                f"the optimal control is zero there, or the problem is badly conditioned{others}"
-            )
-        message = {
-            StopReason.TOLERANCE: f"certified {reached} after {size}, by the {self.search.bound} bound",
-            StopReason.MAX_ITERATIONS: (
-                f"stopped at the limit of {size}, short of tol = {self.tol:g}; reached {reached}"
-            ),
-            StopReason.STAGNATION: f"stagnated after {size}: {cause}",
-        }[reason]
-        if self.problem.comm.rank == 0:
-            logger.log(logging.WARNING if reason == StopReason.STAGNATION else logging.INFO, "%s", message)
-        self.model = replace(model, stop_reason=reason, message=message)
+        """The model with its closing message. Rank 0 warns if it is not what was asked for."""
+        message = on_root(self.problem.comm, lambda: self._report(reason, verdict))
+        self.model = replace(self.model, stop_reason=reason, message=message)
         return self.model
+
+    def _report(self, reason: StopReason, verdict: Verdict) -> str:
+        """Log what the build has reached, and return that sentence."""
+        model = self.model
+        size = f"{model.iterations} iteration{'s' * (model.iterations != 1)} (dimension {model.dimension})"
+        reached = self._reached(verdict)
+        if reason == StopReason.TOLERANCE:
+            message = f"certified {reached} after {size}, by the {self.search.bound} bound"
+            logger.info("%s", message)
+            if warning := neglected_errors(model, self.search.likely_worst(SAMPLED), self.tol):
+                logger.warning("%s", warning)
+        elif reason == StopReason.MAX_ITERATIONS:
+            message = f"stopped at the limit of {size}, short of tol = {self.tol:g}; reached {reached}"
+            logger.warning("%s", message)
+        else:
+            worst = self.training[self.search.priority.argmax() if verdict.worst is None else verdict.worst]
+            cause = cause_of_stagnation(model, worst, self.search.bound, self.tol)
+            message = f"stagnated after {size}: {cause}; reached {reached}"
+            logger.warning("%s", message)
+        return message
+
+    def _reached(self, verdict: Verdict) -> str:
+        bound = self.model.history[-1].bound
+        points = f"the {len(self.training)} training point{'s' * (len(self.training) != 1)}"
+        if bound < np.inf:
+            return f"a relative control error of at most {upward(bound)} on {points}"
+        unbounded = f"no finite bound on the relative control error at {verdict.unbounded} of {points}"
+        if verdict.unbounded == len(self.training):
+            return unbounded
+        return f"{unbounded}; at the others the relative control error is at most {upward(verdict.finite)}"

@@ -10,9 +10,9 @@ import numpy as np
 
 from rbocp.full.problem import Problem
 from rbocp.offline import checkpoint as checkpoints
-from rbocp.offline.builder import Builder
+from rbocp.offline.builder import Builder, working_on
 from rbocp.offline.search import SPENT, Verdict
-from rbocp.parallel import on_root
+from rbocp.parallel import call_back, on_root
 from rbocp.reduced.history import StopReason
 from rbocp.reduced.model import ReducedModel
 
@@ -32,17 +32,28 @@ def greedy(
     One iteration adds one snapshot pair, the first at `training[0]`. `bound` is the certificate that must
     reach `tol`; "paper" is the algorithm of Ali and Hinze, with its exhaustive search. With `checkpoint`, the
     model is saved there after each iteration, and a run starts from what is there. `callback` gets the model
-    after each iteration. Collective.
+    after each iteration. It logs a warning if it misses `tol`, or if state or cost are far less accurate than
+    the control. Collective.
     """
-    builder = Builder(problem, training, tol, max_iterations, bound)
-    search, verdict = builder.search, None
+    with working_on(problem):
+        return _build(Builder(problem, training, tol, max_iterations, bound), checkpoint, callback)
+
+
+def _build(
+    builder: Builder,
+    checkpoint: str | os.PathLike[str] | None,
+    callback: Callable[[ReducedModel], None] | None,
+) -> ReducedModel:
+    problem = builder.problem
+    search = builder.search
+    verdict = None
     if checkpoint is None:
         builder.start()
     else:
         verdict = checkpoints.resume(builder, checkpoint)
     if not builder.model.history:
         verdict = Verdict(np.inf, False, 0)
-    elif verdict is None or (builder.model.iterations >= max_iterations and not verdict.complete):
+    elif verdict is None or (builder.model.iterations >= builder.max_iterations and not verdict.complete):
         verdict = _examine(builder)
         builder.record(builder.model.history[-1].mu, verdict, again=True)
 
@@ -56,14 +67,13 @@ def greedy(
             builder.record(solution.mu, verdict)
         else:
             # The paper stops at a snapshot that adds nothing. Otherwise other points may still gain.
-            verdict = verdict._replace(candidate=None) if bound == "paper" else _examine(builder)
+            verdict = verdict._replace(candidate=None) if search.bound == "paper" else _examine(builder)
             builder.record(builder.model.history[-1].mu, verdict, again=True)
             continue
         checkpoints.remember(builder, verdict)
         if checkpoint is not None:
             checkpoints.save(builder, checkpoint)
-        if callback is not None:
-            callback(builder.model)
+        call_back(problem.comm, callback, builder.model)
 
     checkpoints.remember(builder, verdict)
     builder.finish(reason, verdict)

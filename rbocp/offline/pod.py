@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rbocp.full.problem import Problem
-from rbocp.offline.builder import Builder
-from rbocp.parallel import on_root
+from rbocp.offline.builder import Builder, working_on
+from rbocp.parallel import call_back, on_root
 from rbocp.reduced.basis import DEPENDENT, orthonormalize
 from rbocp.reduced.history import StopReason
 from rbocp.reduced.model import ReducedModel
@@ -39,7 +39,12 @@ def pod(
     callback: Callable[[ReducedModel], None] | None = None,
 ) -> ReducedModel:
     """Like `greedy`, but one iteration adds the next two POD modes. It solves at every training parameter."""
-    builder = Builder(problem, training, tol, max_iterations, bound)
+    with working_on(problem):
+        return _build(Builder(problem, training, tol, max_iterations, bound), callback)
+
+
+def _build(builder: Builder, callback: Callable[[ReducedModel], None] | None) -> ReducedModel:
+    problem = builder.problem
     builder.start()
     snapshots = np.array([problem.solve(mu)._nodal for mu in builder.training])
     modes = on_root(problem.comm, lambda: _modes(problem._operators, snapshots.reshape(-1, problem.unknowns)))
@@ -49,11 +54,10 @@ def pod(
         used = 2 * builder.model.iterations
         builder.extend(modes[used : used + 2])
         builder.set_starts(np.hstack([builder.training[starts], (builder.model._basis.vectors @ weighted).T]))
-        spent, last = used + 2 >= len(modes), builder.model.iterations + 1 >= max_iterations
+        spent, last = used + 2 >= len(modes), builder.model.iterations + 1 >= builder.max_iterations
         verdict = builder.search.examine(builder.model, np.zeros(0, int), last or spent)
         builder.record(None, verdict)
-        if callback is not None:
-            callback(builder.model)
+        call_back(problem.comm, callback, builder.model)
         if verdict.complete and verdict.bound <= builder.tol:
             return builder.finish(StopReason.TOLERANCE, verdict)
         if spent or verdict.candidate is None:

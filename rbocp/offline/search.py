@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rbocp.parallel import collective
+from rbocp.parallel import collective, from_all
 from rbocp.reduced.bounds import Certificate
 from rbocp.reduced.model import ReducedModel
 from rbocp.reduced.refinement import tighten
@@ -61,6 +61,7 @@ class Verdict(NamedTuple):
     candidate: int | None  # the worst point that is above the tolerance and could still be improved
     unbounded: int = 0  # how many points have no finite bound
     finite: float = 0.0  # the largest bound among the others
+    worst: int | None = None  # the point with the largest bound, whether or not it can be improved
 
 
 def _largest(scores: np.ndarray, count: int) -> np.ndarray:
@@ -98,7 +99,7 @@ class Search:
                     hopeless = certificate.roundoff and certificate.control.lower == 0
                     rows.append((index, relative, rough, hopeless))
         table = np.empty((len(indices), 4))
-        for rank, share in enumerate(self.comm.allgather(rows)):
+        for rank, share in enumerate(from_all(self.comm, rows)):
             table[rank :: self.comm.size] = np.reshape(share, (-1, 4))
         return Findings(indices, table[:, 1], table[:, 2], table[:, 3] > 0)
 
@@ -140,6 +141,7 @@ class Search:
             found.where(open_).worst(),
             int((~finite).sum()),
             float(found.relative[finite].max(initial=0.0)),
+            found.worst(),
         )
 
     def _remember(self, found: Findings) -> None:
@@ -196,6 +198,10 @@ class Search:
             pool.append(scores.argmax())
             gaps[pool[-1]] = 0
         return np.array(pool, dtype=int)
+
+    def likely_worst(self, count: int) -> np.ndarray:
+        """Some training parameters at which the errors of the last basis should be large."""
+        return self.training[self._pool(np.flatnonzero(self.status == SPENT), count)]
 
     def examine(self, model: ReducedModel, chosen: np.ndarray, last: bool) -> Verdict:
         """The verdict on a basis whose snapshots are at the `chosen` points."""

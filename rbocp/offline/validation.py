@@ -11,8 +11,8 @@ import numpy as np
 
 from rbocp.errors import RbocpError
 from rbocp.full.problem import Problem
-from rbocp.offline.builder import check_problem
-from rbocp.parallel import check_shared, collective
+from rbocp.offline.builder import working_on
+from rbocp.parallel import call_back, check_shared, collective, from_all
 from rbocp.reduced.model import ReducedModel, check_bound
 from rbocp.reduced.solution import Solution
 
@@ -110,7 +110,18 @@ def validate(
     Full solves run on all ranks together, and the rest is shared out. `callback` gets the number of test
     parameters done. Collective.
     """
-    check_problem(problem)
+    with working_on(problem):
+        return _validate(problem, model, samples, bound, iterations, callback)
+
+
+def _validate(
+    problem: Problem,
+    model: ReducedModel,
+    samples: Any,
+    bound: str,
+    iterations: Sequence[int] | None,
+    callback: Callable[[int], None] | None,
+) -> Validation:
     check_bound(bound)
     if not isinstance(model, ReducedModel):
         raise RbocpError(f"expected a reduced model, got {model!r:.80}")
@@ -132,8 +143,7 @@ def validate(
             mine = (full, time.perf_counter() - start) if rank == comm.rank else mine
         with collective(comm):
             row = mine and [_compare(entry, mine[0], bound, mine[1]) for entry in models]
-        rows += [entry for entry in comm.allgather(row) if entry]
-        if callback is not None:
-            callback(len(rows))
+        rows += [entry for entry in from_all(comm, row) if entry]
+        call_back(comm, callback, len(rows))
     dimensions = np.array([entry.dimension for entry in models])
     return Validation(bound, samples, np.array(counts), dimensions, *np.array(rows).T)

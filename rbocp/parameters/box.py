@@ -79,6 +79,9 @@ class ParameterValue(np.ndarray):
     def __reduce__(self) -> Any:
         return named, (self.names, self.tolist())
 
+    def __deepcopy__(self, memo: Any) -> ParameterValue:
+        return named(self.names, self.tolist())
+
     def keys(self) -> tuple[str, ...]:
         return self.names
 

@@ -80,6 +80,12 @@ def multiply(*thetas: Theta) -> Theta:
     return _product(number, powers)
 
 
+def divides(factor: Theta, theta: Theta) -> bool:
+    """Whether θ is written as a product that holds `factor`, up to a number."""
+    powers = _factors(theta)[1]
+    return all(powers.get(base, 0.0) / exponent >= 1 for base, exponent in _factors(factor)[1].items())
+
+
 def power(theta: Theta, exponent: Theta) -> Theta:
     if isinstance(exponent, float) and exponent.is_integer() and theta != 0.0:
         number, powers = _factors(theta)
@@ -159,6 +165,9 @@ class ThetaTable:
         self.names = tuple(names)
         self.thetas = list(thetas)
         self._evaluators = [evaluator(theta, self.names) for theta in thetas]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ThetaTable, (self.names, self.thetas)
 
     def index(self, theta: Theta) -> int:
         """The index of θ, which is added if it is new."""

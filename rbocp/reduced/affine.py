@@ -68,6 +68,13 @@ def _multiply(
     return result
 
 
+def is_symmetric(matrix: scipy.sparse.csr_array) -> bool:
+    """Whether it is so up to round-off. Each pair of entries is judged by the smaller of its two rows."""
+    sizes = (abs(matrix) + abs(matrix.T)).sum(axis=1)
+    skew = (matrix - matrix.T).tocoo()
+    return bool((np.abs(skew.data) <= 2 * EPSILON * np.minimum(sizes[skew.row], sizes[skew.col])).all())
+
+
 @dataclass(frozen=True)
 class AffineMatrix:
     """Square matrices on one CSR pattern."""
@@ -101,7 +108,7 @@ class AffineMatrix:
         return [self._matrix(data) for data in self.terms]
 
     def is_symmetric(self) -> bool:
-        return all(abs(m - m.T).max() <= 1e-15 * abs(m).max() for m in self.matrices())
+        return all(is_symmetric(matrix) for matrix in self.matrices())
 
     @cached_property
     def rounding(self) -> float:

@@ -11,6 +11,7 @@ from rbocp.control.channel import Projection
 from rbocp.control.law import Law
 from rbocp.reduced.affine import AffineArray, AffineMatrix
 from rbocp.reduced.operators import Operators
+from rbocp.threads import one_thread
 
 # What is left of a vector is round-off if it is below this share of the vector.
 DEPENDENT = 1e-13
@@ -77,6 +78,7 @@ class Basis:
     def __len__(self) -> int:
         return len(self.vectors)
 
+    @one_thread
     def extended(self, new: np.ndarray) -> Basis:
         """With more orthonormal rows. Not for a truncated basis, whose controls keep all their columns."""
         if not len(new):

@@ -83,6 +83,7 @@ class Evidence(NamedTuple):
     blur: float  # the rounding error of u
     lagrangian: Interval  # J(u, y) + r_y(p)
     alpha: float
+    target_roundoff: float  # η: the round-off in large data is worth a change of the target by this ‖·‖_obs
 
 
 def relative(error: float, norm: float) -> float:
@@ -91,20 +92,33 @@ def relative(error: float, norm: float) -> float:
 
 
 def _control_bound(pull: float, push: float, evidence: Evidence) -> float:
-    """The root of α x² = push²/4 + pull·x, and the round-off in evaluating u."""
-    return (pull + math.hypot(pull, math.sqrt(evidence.alpha) * push)) / (2 * evidence.alpha) + evidence.blur
+    """The root of α x² = push²/4 + pull·x, and the round-off in the data and in evaluating u."""
+    root = (pull + math.hypot(pull, math.sqrt(evidence.alpha) * push)) / (2 * evidence.alpha)
+    return root + evidence.blur + _control_shift(evidence)
+
+
+def _control_shift(evidence: Evidence) -> float:
+    """A change of the target by η moves the optimal control by at most η/(2√α)."""
+    return evidence.target_roundoff / (2 * math.sqrt(evidence.alpha))
+
+
+def _total_shift(evidence: Evidence, constants: StabilityConstants) -> float:
+    """How far a change of the target by η can move control, state and adjoint together."""
+    by_control = _control_shift(evidence) * (1 + constants.control_continuity / constants.coercivity)
+    return by_control + constants.observation_continuity * evidence.target_roundoff / constants.coercivity
 
 
 def residual_certificate(evidence: Evidence, constants: StabilityConstants) -> Certificate:
     beta, gamma, kappa, c, _ = constants
     alpha, r_y, r_p = evidence.alpha, evidence.state, evidence.adjoint
+    eta = evidence.target_roundoff
     big_y, big_p = r_y.upper / beta, r_p.upper / beta
     pull, push = kappa * big_p + evidence.drift, c * big_y
     x = _control_bound(pull, push, evidence)
     floor = _control_bound(kappa * evidence.noise[1] / beta, c * evidence.noise[0] / beta, evidence)
 
     state = big_y + kappa * x / beta
-    observed = min(c * state, (push + math.hypot(push, pull / math.sqrt(alpha))) / 2)
+    observed = min(c * state, (push + math.hypot(push, pull / math.sqrt(alpha))) / 2) + eta
     adjoint = big_p + c * observed / beta
     # ‖r_y‖ ≤ γ‖y − y_N‖ + κ x and ‖r_p‖ ≤ γ‖p − p_N‖ + C²‖y − y_N‖
     least = max(
@@ -113,16 +127,17 @@ def residual_certificate(evidence: Evidence, constants: StabilityConstants) -> C
         (r_y.lower + r_p.lower) / max(gamma + c * c, kappa),
     )
     cross = beta * big_y * big_p
+    highest = evidence.lagrangian.upper + cross + push**2 / 2
+    cost_shift = eta * (math.sqrt(2 * max(highest, 0.0)) + eta / 2)
     cost = Interval(
-        max(evidence.lagrangian.lower - cross - pull**2 / (2 * alpha), 0.0),
-        evidence.lagrangian.upper + cross + push**2 / 2,
+        max(evidence.lagrangian.lower - cross - pull**2 / (2 * alpha) - cost_shift, 0.0), highest + cost_shift
     )
     return Certificate(
         "residual",
         control=Interval(0.0, x),
         state=Interval(max(r_y.lower - kappa * x, 0.0) / gamma, state),
         adjoint=Interval(max(r_p.lower - c * observed, 0.0) / gamma, adjoint),
-        total=Interval(least, x + state + adjoint),
+        total=Interval(max(least - _total_shift(evidence, constants), 0.0), x + state + adjoint),
         cost=cost,
         relative_control=relative(x, evidence.norm),
         roundoff=x <= 2 * floor,
@@ -145,7 +160,10 @@ def paper_certificate(
     if min(beta, gamma, rho) <= 0:
         return replace(residual, bound="paper", control=UNKNOWN, total=UNKNOWN, relative_control=math.inf)
     by_state, coupling = 1 / (rho * math.sqrt(alpha)), 1 / (rho**2 * beta)
-    delta_u = (by_state * r_y.upper + kappa / alpha * r_p.upper) / beta + evidence.blur
+    delta_u = (
+        (by_state * r_y.upper + kappa / alpha * r_p.upper) / beta + evidence.blur + _control_shift(evidence)
+    )
+    shift = _total_shift(evidence, constants)
     c1 = (by_state + (1 + coupling) * (kappa / beta * by_state + 1)) / beta
     c2 = (kappa / alpha + kappa**2 / (beta * alpha) * (1 + coupling) + 1) / beta
     c3 = 1 / (2 * gamma * max(kappa / beta, 1))
@@ -154,6 +172,9 @@ def paper_certificate(
         residual,
         bound="paper",
         control=Interval(0.0, delta_u),
-        total=Interval(c3 * r_y.lower + c4 * r_p.lower, c1 * r_y.upper + c2 * r_p.upper + evidence.blur),
+        total=Interval(
+            max(c3 * r_y.lower + c4 * r_p.lower - shift, 0.0),
+            c1 * r_y.upper + c2 * r_p.upper + evidence.blur + shift,
+        ),
         relative_control=_paper_relative(delta_u, evidence.norm),
     )

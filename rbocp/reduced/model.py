@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
@@ -25,6 +25,7 @@ from rbocp.reduced.rounding import upward
 from rbocp.reduced.solution import Solution
 from rbocp.reduced.stability import StabilityConstants
 from rbocp.reduced.starts import Starts
+from rbocp.threads import one_thread
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -86,10 +87,15 @@ class ReducedModel:
             f"{self.iterations} iterations{bound}, stopped on {self.stop_reason})"
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy belongs to no communicator, like a loaded model."""
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {"_comm": None}
+
     @cached_property
     def _newton_starts(self) -> Starts:
         return Starts(self._basis, self._starts)
 
+    @one_thread
     def solve(
         self, mu: Any, *, tol: float | None = None, extrapolate: bool = False, max_iterations: int = MAX_STEPS
     ) -> Solution:
@@ -124,6 +130,7 @@ class ReducedModel:
         self, solution: Iterable[Solution], bound: str = ..., *, factor: float = ...
     ) -> list[Certificate]: ...
 
+    @one_thread
     def certify(
         self, solution: Solution | Iterable[Solution], bound: str = "residual", *, factor: float = 1.5
     ) -> Certificate | list[Certificate]:
@@ -145,8 +152,12 @@ class ReducedModel:
             for c in self._certify(solutions[i : i + BATCH], bound, factor)
         ]
 
-    def _certify(self, solutions: Sequence[Solution], bound: str, factor: float) -> list[Certificate]:
+    def _certify(self, given: Sequence[Solution], bound: str, factor: float) -> list[Certificate]:
         inspector = self._inspector
+        solutions = [solution._translated(inspector.operators) for solution in given]
+        for solution in given:
+            if solution._operators is not inspector.operators:
+                solution._forget()
         residuals = []
         for solution in solutions:
             residuals.append(inspector.residuals(solution))

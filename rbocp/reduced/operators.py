@@ -8,8 +8,9 @@ is y + lifting(μ), with y zero on the Dirichlet boundary, and
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -62,6 +63,10 @@ class Operators:
     lumped: np.ndarray  # the weights of a lumped L² norm, in which Newton steps are measured
     channels: tuple[Channel, ...]
     saved_fingerprint: str = ""  # if they come from a file
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy leaves the cached properties behind."""
+        return Operators, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def size(self) -> int:

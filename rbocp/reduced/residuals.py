@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from rbocp.reduced.bounds import Evidence, Interval
 from rbocp.reduced.halfsolve import HalfSolver
 from rbocp.reduced.operators import Operators
 from rbocp.reduced.solution import Solution
-from rbocp.reduced.solvers import Solver, SolverType, krylov
+from rbocp.reduced.solvers import ScipySolver, Solver, SolverType, krylov
 from rbocp.reduced.stability import Stability, StabilityConstants
 
 # Above this size a factorization per parameter costs more than Krylov steps with the factors of X.
 REFACTOR_UP_TO = 30_000
 UNDERFLOW = 1e-140
+# The round-off of data that hold the state's offset, in ulps of that offset.
+DATA_ULPS = 8
 
 
 class Residuals(NamedTuple):
@@ -29,13 +31,24 @@ class Residuals(NamedTuple):
     blur: float  # the rounding error of u
     lagrangian: Interval  # J(u, y) + r_y(p)
     alpha: float
+    target_roundoff: float  # see Evidence
 
     def evidence(self, norms: Sequence[Interval], drift: float = 0.0) -> Evidence:
         state, adjoint = (
             Interval(max(norm.lower - noise, 0.0), norm.upper + noise)
             for norm, noise in zip(norms, self.noise, strict=True)
         )
-        return Evidence(state, adjoint, self.noise, drift, self.norm, self.blur, self.lagrangian, self.alpha)
+        return Evidence(
+            state,
+            adjoint,
+            self.noise,
+            drift,
+            self.norm,
+            self.blur,
+            self.lagrangian,
+            self.alpha,
+            self.target_roundoff,
+        )
 
 
 class Inspector:
@@ -45,6 +58,10 @@ class Inspector:
         self.operators, self.stability, self.solver_type = operators, stability, solver_type
         self._workspace: Solver | None = None
         self._factored = b""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy factors anew, as a loaded model does, so it needs no PETSc."""
+        return Inspector, (self.operators, self.stability, ScipySolver)
 
     def constants(self, theta: np.ndarray) -> StabilityConstants:
         operators = self.operators
@@ -76,6 +93,25 @@ class Inspector:
         row = max(np.diff(a.indptr).max(), np.diff(m.indptr).max())
         terms = max(len(part.thetas) for part in (a, m, self.operators.source, self.operators.target))
         return float(row + terms + 2) * EPSILON / 2
+
+    @cached_property
+    def _lifting_roundoff(self) -> np.ndarray:
+        """Per term of the lifting, the round-off in the state's level that subtracting it leaves."""
+        terms = self.operators.lifting.terms
+        # The errors in A g are of either sign, and add up like the root of the cells along a line.
+        steps = self.operators.size ** (0.5 / (self.operators.cells.shape[1] - 1))
+        return EPSILON * (DATA_ULPS * np.abs(terms).max(axis=1) + steps * np.ptp(terms, axis=1))
+
+    @cached_property
+    def _observed_measures(self) -> np.ndarray:
+        """Per term of M, its part of ‖1‖²_obs."""
+        return self.operators.observation.terms.sum(axis=1)
+
+    def _target_roundoff(self, theta: np.ndarray) -> float:
+        """The round-off in data as large as the lifting, as a change of the target. See docs/proofs.md."""
+        operators = self.operators
+        level = float(np.abs(theta[operators.lifting.thetas]) @ self._lifting_roundoff)
+        return level * math.sqrt(max(theta[operators.observation.thetas] @ self._observed_measures, 0.0))
 
     def rough_norm(self, vector: np.ndarray) -> float:
         """An upper bound on a dual norm that costs no solve. It overstates, so it is for tiny vectors."""
@@ -130,7 +166,9 @@ class Inspector:
             slack += blur * (2 * response.penalty / norm + alpha * blur) if norm else 0.0
             slack += pushed * operators.norm(p)
         lagrangian = Interval(value - slack, value + slack)
-        return Residuals(vectors, noise, norm, blur + 1e-14 * norm + floor, lagrangian, alpha)
+        return Residuals(
+            vectors, noise, norm, blur + 1e-14 * norm + floor, lagrangian, alpha, self._target_roundoff(theta)
+        )
 
     def solve(self, theta: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         """Roughly A(μ)⁻¹ or A(μ)⁻ᵀ times a vector."""

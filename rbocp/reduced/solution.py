@@ -15,6 +15,7 @@ from rbocp.control.mesh import Locator, Mesh
 from rbocp.errors import RbocpError
 from rbocp.parameters.box import ParameterValue
 from rbocp.reduced.operators import Operators
+from rbocp.threads import one_thread
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -168,7 +169,24 @@ class Solution:
         kind = "full" if self._vectors is None else f"dimension {len(self._vectors)}"
         return f"Solution({self.mu}; cost={self.cost:.8g}, {kind}, {self.iterations} Newton steps)"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy belongs to no communicator, and builds its fields again."""
+        kept = ("mu", "cost", "iterations", "_operators", "_theta", "_coordinates", "_vectors", "_proven")
+        return {name: getattr(self, name) for name in kept} | {"_respond": None, "_comm": None}
+
+    def _translated(self, operators: Operators) -> Solution:
+        """This solution in other arrays of the same problem, which may have another lifting."""
+        if operators is self._operators:
+            return self
+        theta = operators.table(self.mu)
+        y, p = self._nodal
+        shift = self._operators.lifting(self._theta) - operators.lifting(theta)
+        solution = Solution(operators, self.mu, theta, self.cost, self.iterations, (y + shift[: len(y)], p))
+        solution._proven = self._proven
+        return solution
+
     @cached_property
+    @one_thread
     def _nodal(self) -> tuple[np.ndarray, np.ndarray]:
         """State without its lifting, and adjoint, on the free vertices."""
         y, p = self._coordinates

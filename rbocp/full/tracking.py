@@ -1,0 +1,200 @@
+"""The observations as ½ yᵀM y − mᵀy + offset, for the state y without its lifting.
+
+The misfit, target − lifting, is formed at the quadrature points before it is squared. Expanding the square
+first would cancel twice as many digits as the state's offset has, as it does in kelvin or pascal.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from rbocp.errors import RbocpError
+from rbocp.full.assembly import Assembler, Family, degree
+from rbocp.full.definition import Observation
+from rbocp.full.lowering import Expr
+from rbocp.full.quadrature import with_positive_weights
+from rbocp.full.regions import Region
+from rbocp.full.separation import Terms, as_theta, factored, has_parameters, scalar, separate
+from rbocp.full.sides import SIDES, on_side
+from rbocp.parameters.box import Box
+from rbocp.parameters.theta import Theta, ThetaTable, add, multiply, split_number
+
+_TARGET = "the target of an observation"
+_WEIGHT = "the weight of an observation"
+# Two coefficients are nearly proportional if what is left of one is below this share of it.
+NEARLY = 1 / 64
+
+
+class _Part(NamedTuple):
+    """An observation on one piece of its measure. On dS, each side is a part with half the weight."""
+
+    region: Region
+    side: str | None
+    weight: Terms
+    target: Terms
+    weight_is_fixed: bool  # whether the user's weight holds no parameter
+
+    def restricted(self, function: Expr) -> Expr:
+        return function if self.side is None else function(self.side)
+
+
+class Misfit(NamedTuple):
+    """The terms of the cost that depend on the lifting."""
+
+    target: Family  # m, on all vertices
+    offset: Family
+
+
+class Tracking:
+    """The observations of a problem. `mass` is M on all vertices. All of it is collective."""
+
+    def __init__(self, assembler: Assembler, observations: Sequence[Observation]) -> None:
+        self.assembler = assembler
+        self.space = assembler.numbering.space
+        self.parts = [part for observation in observations for part in self._parts(observation)]
+        y = ufl.TrialFunction(self.space)
+        v = ufl.TestFunction(self.space)
+        integrals = [
+            _product(part.region, weight, (1.0, part.restricted(y) * part.restricted(v)))
+            for part in self.parts
+            for weight in part.weight.items()
+        ]
+        self.mass = assembler.separated(integrals, _WEIGHT)
+
+    def _parts(self, observation: Observation) -> Iterator[_Part]:
+        target = scalar(observation.target, _TARGET)
+        weight = scalar(observation.weight, _WEIGHT)
+        # One rule for M, m and the offset makes them the expansion of one sum of squares.
+        integrand = weight * (ufl.TrialFunction(self.space) - target) ** 2
+        for region in Region.all_of(self.space.mesh, observation.measure, "an observation"):
+            region = with_positive_weights(region, integrand, min(degree(integrand), 20))
+            sides: Sequence[str | None] = SIDES if region.kind == "interior_facet" else [None]
+            for piece, side in itertools.product(self.assembler.geometry.pieces(region), sides):
+                yield _Part(
+                    piece.region,
+                    side,
+                    separate(piece.weigh(weight if side is None else on_side(weight, side) / 2), _WEIGHT),
+                    separate(piece.pull(target if side is None else on_side(target, side)), _TARGET),
+                    weight_is_fixed=not has_parameters(weight),
+                )
+
+    def misfit(self, lifting: Family) -> Misfit:
+        """m(v) = ∫ weight d v and offset = ½ ∫ weight d², with d = target − lifting."""
+        v = ufl.TestFunction(self.space)
+        loads = []
+        offsets = []
+        for part in self.parts:
+            terms = list(self._difference(part, lifting))
+            for weight, (index, term) in itertools.product(part.weight.items(), enumerate(terms)):
+                loads.append(_product(part.region, weight, term, (1.0, part.restricted(v))))
+                offsets.append(_product(part.region, weight, term, term, (0.5, ufl.as_ufl(1.0))))
+                offsets += [_product(part.region, weight, term, other) for other in terms[:index]]
+        return Misfit(self.assembler.separated(loads, _TARGET), self.assembler.separated(offsets, _TARGET))
+
+    def _difference(self, part: _Part, lifting: Family) -> Iterator[tuple[Theta, Expr]]:
+        """The terms of target − lifting. What would cancel between them is subtracted within one term."""
+        thetas = sorted({*part.target, *lifting}, key=lambda theta: (len(repr(theta)), repr(theta)))
+        for theta, shares in _decorrelated(thetas, self.assembler.geometry.box).items():
+            formulas = []
+            nodal = np.zeros(len(self.assembler.numbering.points))
+            for source, share in shares:
+                nodal = nodal - share * lifting.get(source, 0.0)
+                term = part.target.get(source, ufl.as_ufl(0.0))
+                if isinstance(number := as_theta(term), float):
+                    nodal = nodal + share * number
+                else:
+                    formulas.append(term if share == 1 else self._constant(share) * term)
+            if formulas or nodal.any():
+                yield theta, self._sum(formulas, nodal, part)
+
+    def _sum(self, formulas: list[Expr], nodal: np.ndarray, part: _Part) -> Expr:
+        """Σ formulas + the P1 function with these values. Its level goes first, to cancel exactly."""
+        level = float(nodal.min() + nodal.max()) / 2
+        if not formulas and not np.ptp(nodal):
+            return ufl.as_ufl(level)
+        summands = [*formulas, self._constant(level)] if level else [*formulas]
+        if np.ptp(nodal):
+            variation = fem.Function(self.space)
+            variation.x.array[:] = (nodal - level)[self.assembler.numbering.of_local]
+            summands.append(part.restricted(variation))
+        return sum(summands[1:], summands[0])
+
+    def _constant(self, value: float) -> Expr:
+        """A number that needs no kernel of its own."""
+        return fem.Constant(self.space.mesh, np.float64(value))
+
+    def weight_samples(self) -> Family:
+        """The distinct values of the weights, as far as their sign could depend on μ.
+
+        They are taken where the integrals see them, so where all are nonnegative, M is semidefinite.
+        """
+        blocks: list[Family] = []
+        for part in self.parts:
+            if not part.weight:
+                continue
+            region = part.region
+            if all(as_theta(term) is not None for term in part.weight.values()):
+                region = region.where(np.arange(len(region.entities)) < 1)
+            columns = self._weights_on(region, part)
+            # A value that is zero but for round-off may have either sign.
+            values = columns[(np.abs(columns) > 1e-14 * np.abs(columns).max(axis=0)).any(axis=1)]
+            distinct = np.unique(values / np.abs(values).max(axis=1, keepdims=True), axis=0)
+            # Under a geometry map, a weight that varies in x has several terms, of any sign.
+            if not part.weight_is_fixed or len(part.weight) > 1:
+                blocks.append(dict(zip(part.weight, distinct.T, strict=True)))
+            elif distinct.min(initial=0) < 0:
+                raise RbocpError("the weight of an observation is negative")
+        return {
+            theta: np.concatenate([block.get(theta, 0 * next(iter(block.values()))) for block in blocks])
+            for theta in sorted({theta for block in blocks for theta in block}, key=repr)
+        }
+
+    def _weights_on(self, region: Region, part: _Part) -> np.ndarray:
+        """The weight's terms, as [sample, term]."""
+        columns = region.at_quadrature(list(part.weight.values()), _WEIGHT, part.side or "+")
+        return np.column_stack([self.assembler.numbering.gather(column.ravel()) for column in columns])
+
+
+def _product(region: Region, *factors: tuple[Theta, Expr]) -> tuple[Theta, Expr, Region]:
+    """A product of terms, with their numbers in the coefficient, so that kernels are shared."""
+    theta: Theta = 1.0
+    integrand = ufl.as_ufl(1.0)
+    for coefficient, term in factors:
+        number, rest = factored(term)
+        theta = multiply(theta, coefficient, number)
+        integrand = integrand * rest
+    return theta, integrand, region
+
+
+def _decorrelated(thetas: Sequence[Theta], box: Box) -> dict[Theta, list[tuple[Theta, float]]]:
+    """Other coefficients for the same sum: Σ θ term_θ = Σ new · Σ share · term_θ, as {new: [(θ, share)]}.
+
+    A θ that is nearly a multiple c of another, or of 1, is split into that multiple and the small rest. So a
+    wall at T in [300, 301] and a target of 300.5 give a misfit of 0 − (T − 300.5), in which nothing cancels.
+    """
+    if len(thetas) < 2:
+        return {theta: [(theta, 1.0)] for theta in thetas}
+    table = ThetaTable(box.names, thetas)
+    probed = np.array([table(mu) for mu in box.probes()]).T
+    pivots: dict[Theta, np.ndarray] = {1.0: np.ones(probed.shape[1])}
+    shares: dict[Theta, list[tuple[Theta, float]]] = {}
+    for theta, values in zip(thetas, probed, strict=True):
+        rest = theta
+        for pivot, others in pivots.items():
+            largest = np.abs(others).argmax()
+            multiple = float(values[largest] / others[largest])
+            if pivot != theta and np.abs(values - multiple * others).max() < NEARLY * np.abs(values).max():
+                shares.setdefault(pivot, []).append((theta, multiple))
+                rest = add(theta, multiply(-multiple, pivot))
+                break
+        if rest is theta and values.any():
+            pivots[theta] = values
+        number, monic = split_number(rest)
+        shares.setdefault(monic, []).append((theta, number))
+    return shares
