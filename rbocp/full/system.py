@@ -30,6 +30,7 @@ MAX_DIRECTIONS = 60
 FORCING, STIFF_FORCING = 0.5, 0.02
 # Iterates up to this many times the size of the state leave round-off below Newton's tolerance.
 OVERSHOOT = 1000
+MAX_RERUNS = 4
 # Certificates resolve smaller errors on a coarse mesh, and the full solve is what they are checked against.
 TOLERANCE_PER_UNKNOWN = 2e-15
 
@@ -77,10 +78,15 @@ class FullSystem:
         try:
             with collective(distribution.comm):  # The block system can only be destroyed by all ranks.
                 p, response, y, steps = self._iterate(np.zeros(len(self.f)), max_steps)
-                # Small α can send iterates far out, and their round-off stays behind. A second run sheds it.
-                if float(self.total(np.array(self.peak))) > OVERSHOOT**2 * self.dot(y, y):
+                # Small α can send iterates far out, and their round-off stays behind. Another run sheds it.
+                again = float(self.total(np.array(self.peak))) > OVERSHOOT**2 * self.dot(y, y)
+                for _ in range(MAX_RERUNS):
+                    if not again:
+                        break
                     p, response, y, more = self._iterate(p, max_steps)
                     steps += more
+                    gap = y[self.seen] - self.y
+                    again = self.dot(gap, gap) > 1e-12 * self.dot(y, y)
         finally:
             self._drop_block()
         tracking = self.dot(y, self._everywhere(times(self.M, y[self.seen])) / 2 - self.m)

@@ -9,7 +9,6 @@ import numpy as np
 from rbocp.errors import ConvergenceError
 from rbocp.reduced.model import ReducedModel
 from rbocp.reduced.refinement import rounds
-from rbocp.reduced.rounding import upward
 from rbocp.reduced.solution import Solution
 
 # How many of the points with the largest cheap bounds on state and cost get a solve with A(μ).
@@ -71,8 +70,8 @@ def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> st
     if not found:
         return None
     return (
-        f"the tolerance covers the control alone, whose relative error is at most {upward(tol)}, but "
-        f"relative to its size {' and '.join(found)}. That is common where the control sits on its bounds. "
+        f"tol = {tol:g} holds for the control alone: in relative terms {' and '.join(found)}. "
+        "That is common where the control sits on its bounds. "
         "Read `state` and `cost` in the certificates, or build with a lower tol, or with bound='residual'"
     )
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from rbocp.errors import ConvergenceError
 from rbocp.parallel import collective, from_all
 from rbocp.reduced.bounds import Certificate
 from rbocp.reduced.model import ReducedModel
@@ -74,6 +75,23 @@ def _screen(model: ReducedModel, solutions: list[Solution]) -> list[Certificate]
     return model.certify(solutions, "residual")
 
 
+def _solved(model: ReducedModel, mu: np.ndarray) -> Solution | None:
+    """None where the reduced solve fails, as it can on a poor basis. That point needs a snapshot most."""
+    try:
+        return model.solve(mu)
+    except ConvergenceError:
+        return None
+
+
+def _row(solution: Solution, certificate: Certificate) -> tuple[float, float, bool]:
+    """The columns of `Findings` at one point."""
+    rough = relative = certificate.relative_control
+    if relative == np.inf:
+        rough = certificate.control.upper / (solution.control.norm() or 1.0)
+    # An error that is proven to be above zero can still be reduced.
+    return relative, rough, certificate.roundoff and certificate.control.lower == 0
+
+
 class Search:
     def __init__(
         self, training: np.ndarray, unit: np.ndarray, tol: float, bound: str, comm: MPI.Comm
@@ -89,15 +107,14 @@ class Search:
             mine = indices[self.comm.rank :: self.comm.size]
             # Doing one kind of work at a time keeps its data in the cache.
             for first in range(0, len(mine), 256):
-                solutions = [model.solve(mu) for mu in self.training[mine[first : first + 256]]]
-                certificates = certify(model, solutions)
-                for index, solution, certificate in zip(mine[first:], solutions, certificates, strict=False):
-                    rough = relative = certificate.relative_control
-                    if relative == np.inf:
-                        rough = certificate.control.upper / (solution.control.norm() or 1.0)
-                    # An error that is proven to be above zero can still be reduced.
-                    hopeless = certificate.roundoff and certificate.control.lower == 0
-                    rows.append((index, relative, rough, hopeless))
+                batch = mine[first : first + 256]
+                solutions = [_solved(model, mu) for mu in self.training[batch]]
+                certificates = iter(certify(model, [entry for entry in solutions if entry is not None]))
+                for index, solution in zip(batch, solutions, strict=True):
+                    found = (
+                        (np.inf, np.inf, False) if solution is None else _row(solution, next(certificates))
+                    )
+                    rows.append((index, *found))
         table = np.empty((len(indices), 4))
         for rank, share in enumerate(from_all(self.comm, rows)):
             table[rank :: self.comm.size] = np.reshape(share, (-1, 4))

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rbocp.control.channel import NONE
-from rbocp.parameters.theta import Theta, multiply
+from rbocp.parameters.theta import Theta, ThetaTable, from_json, multiply
 from rbocp.reduced.affine import AffineArray, AffineMatrix
 
 if TYPE_CHECKING:
@@ -23,11 +23,14 @@ if TYPE_CHECKING:
 
 # Round-off, as a share of: an array's largest entry; terms that cancel; a sum over the whole mesh.
 ENTRIES, CANCELLED, SUMMED = 1e-11, 1e-12, 1e-9
+# Round-off in a matrix times the lifting, as a share of its terms.
+LIFTED = 2e-14
 
 
 class Rough(NamedTuple):
     values: np.ndarray
-    noise: np.ndarray  # how far each may be off
+    noise: np.ndarray  # how far each may be off, by one scale for all; the fingerprint is rounded by it
+    local_noise: np.ndarray | float = math.inf  # the same by the scale of its own row, where that is known
 
 
 # By name. What is not `Rough` is exact.
@@ -63,12 +66,22 @@ def _arrays(operators: Operators, name: str, start: int = 0) -> Facts:
     return _summed(name, ((t, term[start:], 0.0) for t, term in _terms(operators, getattr(operators, name))))
 
 
+def _largest_in_row(operators: Operators, load: np.ndarray) -> np.ndarray:
+    """A load's largest entry in the units of each row, so that a penalty in some rows hides nothing in others."""
+    diagonal = operators.product.diagonal()
+    return diagonal * np.abs(load / diagonal).max()
+
+
 def _matrices(operators: Operators, name: str) -> Facts:
     """Each row has its own scale, so that a change shows where a coefficient is small."""
     facts, probe = {}, _probe(operators.size)
     for theta, matrix in _terms(operators, getattr(operators, name)):
         rows = abs(matrix).sum(axis=1)
-        facts[f"{name} {json.dumps(theta)}"] = Rough(matrix @ probe, CANCELLED * rows + 1e-15 * rows.max())
+        facts[f"{name} {json.dumps(theta)}"] = Rough(
+            matrix @ probe,
+            CANCELLED * rows + 1e-15 * rows.max(),
+            CANCELLED * rows + 1e-15 * _largest_in_row(operators, rows),
+        )
     return facts
 
 
@@ -79,13 +92,20 @@ def _lifting(operators: Operators) -> list[tuple[Theta, np.ndarray, float]]:
 
 def _load(operators: Operators, name: str, matrices: AffineMatrix) -> Facts:
     """As for a lifting that is zero at the free vertices. The real one holds a linear solver's error."""
-    terms: list[Any] = [(t, term, 0.0) for t, term in _terms(operators, getattr(operators, name))]
-    terms += [
-        (multiply(s, t), matrix @ g, CANCELLED * size * abs(matrix).sum(axis=1))
+    own = _terms(operators, getattr(operators, name))
+    lifted = [
+        (multiply(s, t), matrix @ g, size * abs(matrix).sum(axis=1))
         for s, matrix in _terms(operators, matrices)
         for t, g, size in _lifting(operators)
     ]
-    return _summed(name, terms)
+    facts = _summed(name, [(t, load, 0.0) for t, load in own] + [(t, v, CANCELLED * n) for t, v, n in lifted])
+    # An offset in the state hides no more of a source than it rounds away.
+    local = _summed(
+        name,
+        [(t, ENTRIES * _largest_in_row(operators, load), 0.0) for t, load in own]
+        + [(t, LIFTED * size, 0.0) for t, _, size in lifted],
+    )
+    return {key: fact._replace(local_noise=local[key].values) for key, fact in facts.items()}
 
 
 def _offset(operators: Operators) -> Facts:
@@ -153,18 +173,42 @@ def _negligible(fact: Any) -> bool:
 
 
 def _agree(a: Any, b: Any) -> bool:
-    if a is None or b is None:
-        return _negligible(a) or _negligible(b)
-    if isinstance(a, Rough) and isinstance(b, Rough):
-        return a.values.shape == b.values.shape and _negligible(Rough(a.values - b.values, a.noise))
-    return bool(a == b)
+    rough = [fact for fact in (a, b) if isinstance(fact, Rough)]
+    if not rough or len(rough) < sum(fact is not None for fact in (a, b)):
+        return bool(a == b)
+    if len({fact.values.shape for fact in rough}) > 1:
+        return False
+    gap = rough[0].values - (rough[1].values if len(rough) > 1 else 0.0)
+    noise = np.max([np.minimum(fact.noise, fact.local_noise) for fact in rough], axis=0)
+    return bool((np.abs(gap) <= noise).all())
+
+
+def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
+    """Whether sums of terms are the same at the box's probes, although they are split in different ways."""
+    sums: dict[str, list[tuple[Theta, Any, Any]]] = {}
+    for sign, facts in ((1, mine), (-1, theirs)):
+        for key, fact in facts.items():
+            name, theta = key.split(" ", 1)
+            noise = np.minimum(fact.noise, fact.local_noise)
+            sums.setdefault(name, []).append((from_json(json.loads(theta)), sign * fact.values, noise))
+    for terms in sums.values():
+        thetas, values, noises = zip(*terms, strict=True)
+        table = ThetaTable(operators.box.names, thetas)
+        gaps, allowed = np.array(values), np.array(noises)
+        for theta in map(table, operators.box.probes()):
+            if (np.abs(theta @ gaps) > np.abs(theta) @ allowed).any():
+                return False
+    return True
 
 
 def difference(one: Operators, other: Operators) -> str | None:
     """The part that differs by more than round-off, if any."""
     for part, facts in _PARTS.items():
         mine, theirs = facts(one), facts(other)
-        if not all(_agree(mine.get(name), theirs.get(name)) for name in mine | theirs):
+        if all(_agree(mine.get(name), theirs.get(name)) for name in mine | theirs):
+            continue
+        # How the misfit is split into terms depends on the lifting, which a file may have chosen otherwise.
+        if part != "the observation" or mine.keys() == theirs.keys() or not _agree_on_box(one, mine, theirs):
             return part
     return None
 

@@ -157,7 +157,11 @@ def rounds(inspector: Inspector, basis: Basis, solution: Solution) -> Iterator[R
         scratch = scratch or Scratch(basis, solution)
         grown = scratch.extend((e_y, e_p))
         tolerance = min(max(certificate.relative_control / 10, 1e-13), 1e-3) if grown else 1e-13
-        solution = scratch.solve(tolerance)
+        try:
+            solution = scratch.solve(tolerance)
+        except ConvergenceError as error:  # The bounds so far hold all the same.
+            logger.debug("refinement at %s ends early: %s", solution.mu, error)
+            return
     logger.warning(
         "the bound at %s was still improving after %d rounds of refinement", solution.mu, MAX_ROUNDS
     )
