@@ -16,7 +16,7 @@ from rbocp.problems import thermal_block
 COMMAND = [sys.executable, "-m", "rbocp"]
 WITH_BASE_DEPENDENCIES = """
 import sys
-absent = "mpi4py dolfinx petsc4py ufl tqdm matplotlib pyvista vtkmodules meshio h5py threadpoolctl"
+absent = "mpi4py dolfinx petsc4py ufl tqdm matplotlib pyvista vtkmodules meshio h5py"
 sys.modules.update(dict.fromkeys(absent.split()))
 from rbocp.cli.main import main
 assert main(["solve", "block.npz", "--mu", "1.7", "--json", "--vtu", "block.vtu"]) == 0
@@ -140,7 +140,7 @@ def test_an_interrupt_while_compiling_leaves_the_cache_usable(tmp_path):
         [*COMMAND, "reduce", "mine.py"], cwd=tmp_path, env=cold, capture_output=True, timeout=120
     )
     assert done.returncode == 143 and done.stderr.count(b"\n") == 1
-    assert [path.suffix for path in (tmp_path / "fenics").iterdir()] == [".failed"]
+    assert not list((tmp_path / "fenics").iterdir())
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ from __future__ import annotations
 import signal
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -28,9 +27,7 @@ def interruptible(give_up: Callable[[int], object]) -> Iterator[list[int]]:
         if ranks.connected() and ranks.rank() > 0:
             return _later(2 * ranks.patience(), give_up, number)
         received.append(number)
-        # FFCx frees a form's place in its cache only after an Exception. The next run would wait for it.
-        modules = {entry.f_globals.get("__name__") for entry, _ in traceback.walk_stack(frame)}
-        raise RuntimeError if "ffcx.codegeneration.jit" in modules else KeyboardInterrupt
+        raise KeyboardInterrupt
 
     def again(lost: Any) -> None:
         """Python drops what is raised inside a destructor or a callback from C."""

@@ -1,0 +1,197 @@
+"""Compile forms and expressions so that no interrupted or concurrent run can block another.
+
+FFCx compiles inside its cache, and takes NAME.c without NAME.c.cached for the work of a live process. A kill
+leaves just that, and then every later run times out. Here FFCx compiles in a folder that no other process
+knows, and the finished files are renamed into the cache. FFCx is only ever shown a complete entry, so nobody
+waits and nothing needs a lock. Two processes that need the same form at the same time both compile it.
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import ffcx.codegeneration.jit
+import ffcx.naming
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem, jit
+
+from rbocp.compilation_log import logged_compilation
+from rbocp.errors import RbocpError
+from rbocp.parallel import collective
+
+Options = dict[str, Any]
+# FFCx compiles a form, or an expression with its reference points.
+Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
+
+# This macro changes no code, but the flags are part of an entry's name. So our entries never share a name
+# with one that plain DOLFINx is writing, or that the orphaned compiler of a killed run may still overwrite.
+_OWN_NAME_FLAG = "-DRBOCP_CACHE_ENTRY"
+_BUILD_FOLDER_PREFIX = "rbocp-build-"
+# A build folder of this age, in seconds, belongs to no live process on any host.
+_ABANDONED_AFTER = 7 * 24 * 3600
+
+
+def compiled_form(form: Any) -> Any:
+    """Return `fem.form(form)`. This is collective on the form's mesh, and a failure raises on every rank."""
+    if isinstance(form, list | tuple):
+        return [compiled_form(block) for block in form]
+    if not isinstance(form, ufl.Form):
+        return fem.form(form)  # A zero form needs no compiler.
+    comm = form.ufl_domains()[0].ufl_cargo().comm
+    jit_options = _provide_on_all_ranks(form, {"scalar_type": default_scalar_type}, comm)
+    with collective(comm):
+        compiled = fem.form(form, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
+    return compiled
+
+
+def compiled_expression(
+    expression: ufl.core.expr.Expr,
+    points: np.ndarray,
+    comm: MPI.Comm,
+    form_compiler_options: Mapping[str, Any] | None = None,
+) -> fem.Expression:
+    """Return the `fem.Expression` at these reference points, which are rows.
+
+    This is collective on `comm`, and a failure raises on every rank.
+    """
+    points = np.atleast_2d(points)
+    scalar_type = getattr(expression, "dtype", default_scalar_type)
+    ffcx_options = {**(form_compiler_options or {}), "scalar_type": scalar_type}
+    jit_options = _provide_on_all_ranks((expression, points), ffcx_options, comm)
+    with collective(comm):
+        compiled = fem.Expression(expression, points, MPI.COMM_SELF, ffcx_options, jit_options, scalar_type)
+    return compiled
+
+
+class _Entry(NamedTuple):
+    """The files of one compiled form or expression in a folder."""
+
+    code: Path
+    library: Path
+    marker: Path
+
+    @classmethod
+    def named(cls, name: str, folder: Path) -> _Entry:
+        library = folder / f"{name}{EXTENSION_SUFFIXES[0]}"
+        return cls(folder / f"{name}.c", library, folder / f"{name}.c.cached")
+
+    def is_complete(self) -> bool:
+        """Tell whether FFCx would load this entry at once."""
+        return all(path.exists() for path in self) and self.library.stat().st_size > 0
+
+
+def _provide_on_all_ranks(source: Source, ffcx_options: Options, comm: MPI.Comm) -> Options:
+    """Let rank 0 compile first. Another rank compiles only if it does not see the cache of rank 0."""
+    with collective(comm):
+        if comm.rank == 0:
+            jit_options = _provide(source, ffcx_options, log=True)
+    if comm.size > 1:
+        with collective(comm):
+            if comm.rank > 0:
+                jit_options = _provide(source, ffcx_options, log=False)
+            # `fem.form` may communicate after it has loaded the entry, so a failure to load must show here.
+            jit.ffcx_jit(MPI.COMM_SELF, source, ffcx_options, jit_options)
+    return jit_options
+
+
+def _provide(source: Source, ffcx_options: Options, log: bool) -> Options:
+    """Make sure that the cache has a complete entry, and return the JIT options that lead to it."""
+    user_options = jit.get_options()
+    flags = [*user_options["cffi_extra_compile_args"], _OWN_NAME_FLAG]
+    own_options = user_options | {"cffi_extra_compile_args": flags}
+    # What plain DOLFINx has finished is as good as an entry of our own.
+    for jit_options in (own_options, user_options):
+        if _entry_for(source, ffcx_options, jit_options).is_complete():
+            return jit_options
+    with logged_compilation(enabled=log):
+        _compile(source, ffcx_options, own_options)
+    return own_options
+
+
+def _entry_for(source: Source, ffcx_options: Options, jit_options: Options) -> _Entry:
+    """Name the entry as FFCx does. It has no public way to tell the name without claiming it."""
+    ffcx_jit = ffcx.codegeneration.jit
+    tag = ffcx_jit._compute_option_signature(ffcx.get_options(ffcx_options))
+    tag += ffcx_jit._compilation_signature(jit_options["cffi_extra_compile_args"], jit_options["cffi_debug"])
+    kind = "forms" if isinstance(source, ufl.Form) else "expressions"
+    signature = ffcx.naming.compute_signature([source], tag)
+    return _Entry.named(f"libffcx_{kind}_{signature}", jit_options["cache_dir"])
+
+
+def _compile(source: Source, ffcx_options: Options, jit_options: Options) -> None:
+    """Compile in a new folder, and move the result into the cache."""
+    cache = jit_options["cache_dir"].absolute()
+    with _build_folder(cache) as folder, _root_logger_kept():
+        try:
+            _, module, _ = jit.ffcx_jit(
+                MPI.COMM_SELF, source, ffcx_options, jit_options | {"cache_dir": folder}
+            )
+        except BaseException as error:
+            # Some errors of UFL are no Exceptions, and the other ranks would not hear of them.
+            if isinstance(error, Exception) or not type(error).__module__.startswith("ufl."):
+                raise
+            raise RbocpError(f"{type(error).__name__}: {error}") from error
+        _publish(_Entry.named(module.__name__, folder), _Entry.named(module.__name__, cache))
+
+
+def _publish(built: _Entry, cached: _Entry) -> None:
+    """Rename the files into the cache, the marker last. Each appears whole or not at all."""
+    with open(built.library, "rb") as library:
+        os.fsync(library.fileno())
+    # Writing to the folder also refreshes this host's view of it on a network file system.
+    os.replace(built.code, cached.code)
+    # Another process may have been quicker, and may be running the library that it put there.
+    if not cached.is_complete():
+        os.replace(built.library, cached.library)
+        os.replace(built.marker, cached.marker)
+
+
+@contextmanager
+def _build_folder(cache: Path) -> Iterator[Path]:
+    """Provide an empty folder inside the cache, since a rename cannot cross file systems."""
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=_BUILD_FOLDER_PREFIX, dir=cache))
+    except OSError as error:
+        raise RbocpError(
+            f"cannot write to {cache}, the cache of compiled forms: {error.strerror}; "
+            "choose another with XDG_CACHE_HOME, or with cache_dir in dolfinx_jit_options.json"
+        ) from error
+    try:
+        _remove_abandoned_folders(cache)
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _remove_abandoned_folders(cache: Path) -> None:
+    """Delete the build folders that killed runs left long ago. They block nothing, but take space."""
+    for folder in cache.glob(f"{_BUILD_FOLDER_PREFIX}*"):
+        with suppress(OSError):
+            if time.time() - folder.stat().st_mtime > _ABANDONED_AFTER:
+                shutil.rmtree(folder)
+
+
+@contextmanager
+def _root_logger_kept() -> Iterator[None]:
+    """Give the root logger its handlers back, which FFCx does only if the compiler succeeds."""
+    root = logging.getLogger()
+    handlers = root.handlers
+    level = root.level
+    try:
+        yield
+    finally:
+        root.handlers = handlers
+        root.setLevel(level)
