@@ -1,0 +1,57 @@
+"""A problem's space on a copy of its mesh with other vertex positions."""
+
+from __future__ import annotations
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from rbocp.errors import RbocpError
+from rbocp.parallel import collective
+
+
+def moved_space(space: fem.FunctionSpace, positions: np.ndarray) -> fem.FunctionSpace:
+    """Return the scalar P1 `space` on a new mesh whose vertices lie at `positions`.
+
+    `positions` has a row of coordinates for each local degree of freedom, owned and ghost. The new space
+    shares the topology and the dofmap of the old one. So values carry over entry by entry, MeshTags hold on
+    both meshes, and a measure carries over as `measure(domain=moved.mesh)`.
+
+    This is collective. The new mesh has one communicator of its own, which DOLFINx frees with it.
+    """
+    with collective(space.mesh.comm):
+        geometry = _moved_geometry(space, np.asarray(positions, float))
+    mesh = _with_geometry(space.mesh, geometry)
+    # DOLFINx has no public way to build a space from an existing dofmap. A new one might be numbered anew.
+    original = space._cpp_object
+    moved = type(original)(mesh._cpp_object, original.element, original.dofmap)
+    return fem.FunctionSpace(mesh, space.ufl_element(), moved)
+
+
+def _moved_geometry(space: fem.FunctionSpace, positions: np.ndarray) -> dolfinx.mesh.Geometry:
+    """Copy the geometry of the space's mesh, with each node at the position of its degree of freedom."""
+    geometry = space.mesh.geometry
+    index_map = space.dofmap.index_map
+    expected = (index_map.size_local + index_map.num_ghosts, geometry.dim)
+    if positions.shape != expected:
+        raise RbocpError(
+            f"expected positions of shape {expected}, a row for each owned and ghost degree of freedom, "
+            f"got {positions.shape}"
+        )
+    # The geometry numbers its nodes in its own way, but within a cell both follow the order of the vertices.
+    cell_nodes = geometry.dofmaps[0]
+    coordinates = geometry.x[:, : geometry.dim].copy()
+    coordinates[cell_nodes] = positions[space.dofmap.list]
+    return dolfinx.mesh.create_geometry(
+        geometry.index_map(), cell_nodes, geometry.cmaps[0], coordinates, geometry.input_global_indices
+    )
+
+
+def _with_geometry(mesh: dolfinx.mesh.Mesh, geometry: dolfinx.mesh.Geometry) -> dolfinx.mesh.Mesh:
+    """Return a mesh with the topology of `mesh` itself and another geometry."""
+    joined = type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
+    # A UFL domain points back to its mesh, so the new mesh needs one of its own.
+    moved = dolfinx.mesh.Mesh(joined, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+    moved.name = mesh.name
+    return moved
