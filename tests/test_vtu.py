@@ -1,5 +1,7 @@
 """VTU files are read back by VTK, and integrated there."""
 
+import logging
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,6 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import rbocp
+from rbocp.cli.main import main
 from rbocp.problems import actuators, graetz_flow, rod, thermal_block
 
 
@@ -104,3 +107,39 @@ def test_actuators_are_field_data(tmp_path):
 def test_an_unwritable_path_is_an_error(tmp_path):
     with pytest.raises(rbocp.RbocpError, match="folder does not exist"):
         thermal_block.problem(n=4).solve(1).export(tmp_path / "absent" / "solution.vtu")
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return thermal_block.problem(n=4).solve(1)
+
+
+def warnings_of(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+@pytest.mark.parametrize("suffix", ["xdmf", "vtk", "pvd", "bp", "h5", "csv", "png", "npz", "XDMF", "vtu.gz"])
+def test_a_name_that_promises_another_format_gets_vtu_and_a_warning(solution, suffix, tmp_path, caplog):
+    solution.export(tmp_path / "a.vtu")
+    solution.export(str(tmp_path / f"a.{suffix}"))
+    assert (tmp_path / f"a.{suffix}").read_bytes() == (tmp_path / "a.vtu").read_bytes()
+    (warning,) = warnings_of(caplog)
+    assert f"a.{suffix} was written as VTU" in warning and "name it a.vtu " in warning
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.VTU", "a.xdmf.Vtu", "a", "run_0.5", "mu_1.5e-3", "run.final"])
+def test_other_names_get_no_warning(solution, name, tmp_path, caplog):
+    folder = tmp_path / "results.bp"
+    folder.mkdir()
+    solution.export(folder / name)
+    assert (folder / name).read_bytes().startswith(b"<?xml")
+    assert not warnings_of(caplog)
+
+
+def test_each_command_warns_once_for_its_series(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "table.csv").write_text("conductivity\n1\n2\n3\n")
+    for values in (["--table", "table.csv"], ["--mu", "1"]):
+        assert main(["solve", "thermal_block", "--set", "n=4", *values, "--vtu", "a.xdmf"]) == 0
+        assert capsys.readouterr().err.count("was written as VTU") == 1
+    assert {path.stem for path in tmp_path.glob("*.xdmf")} == {"a", "a_1", "a_2", "a_3"}

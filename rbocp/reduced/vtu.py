@@ -8,8 +8,12 @@ from __future__ import annotations
 
 import base64
 import html
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import numpy as np
@@ -18,6 +22,20 @@ from rbocp.files import atomic_write
 
 if TYPE_CHECKING:
     from rbocp.reduced.solution import Solution
+
+logger = logging.getLogger(__name__)
+
+# The suffixes by which a program would expect something else than VTU. Any other is just part of a name.
+_OTHER_FORMATS = {
+    "VTK and ParaView": "vtk vtp vti vtr vts vtm vtmb vtkhdf pvtu pvtp pvti pvtr pvts pvd pvsm series",
+    "simulation data": "xdmf xmf xdmf2 xdmf3 xml bp bp4 bp5 h5 hdf hdf5 he5 nc cgns exo ex2 med case plt tec",
+    "meshes": "msh gmsh geo mesh meshb inp unv bdf nas stl obj ply off gltf glb x3d vrml wrl step stp",
+    "arrays": "npz npy mat pkl pickle parquet feather",
+    "tables and text": "csv tsv txt dat json yaml yml toml xls xlsx ods html htm md tex py ipynb",
+    "pictures and films": "png jpg jpeg gif bmp tif tiff webp svg pdf eps ps mp4 avi mov webm ogv",
+    "archives": "zip gz tgz bz2 xz zst tar 7z",
+}
+_OTHER_SUFFIXES = {f".{suffix}" for suffixes in _OTHER_FORMATS.values() for suffix in suffixes.split()}
 
 # VTK's vertex, line, triangle and tetrahedron, by their number of corners.
 _CELL_TYPES = np.array([0, 1, 3, 5, 10], np.uint8)
@@ -32,7 +50,7 @@ class _Block(NamedTuple):
 
 
 def write_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write state, adjoint and control on the physical domain, atomically."""
+    """Write state, adjoint and control on the physical domain, atomically, as VTU whatever the name."""
     blocks = _blocks(solution)
     for block in blocks:
         _orient(block.corners, solution.state.points.shape[1])
@@ -68,6 +86,35 @@ def write_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         for tag, arrays in sections.items():
             _write_section(file, tag, arrays)
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+    _warn_of_other_format(Path(path))
+
+
+@contextmanager
+def one_warning() -> Iterator[None]:
+    """Within the block, warn of the first misleading file name only. This is for a series of files."""
+    warned = False
+
+    def is_first(record: logging.LogRecord) -> bool:
+        nonlocal warned
+        first = not warned
+        warned = True
+        return first
+
+    logger.addFilter(is_first)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_first)
+
+
+def _warn_of_other_format(path: Path) -> None:
+    if path.suffix.lower() in _OTHER_SUFFIXES:
+        logger.warning(
+            "%s was written as VTU, although its name ends in %s; name it %s so that ParaView can open it",
+            path,
+            path.suffix,
+            path.name.removesuffix(path.suffix).removesuffix(".vtu") + ".vtu",
+        )
 
 
 def _blocks(solution: Solution) -> list[_Block]:
