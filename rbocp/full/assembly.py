@@ -12,6 +12,7 @@ from dolfinx.fem import petsc
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.check_arities import ArityMismatch
 
+from rbocp.compilation import compiled_form
 from rbocp.errors import RbocpError
 from rbocp.full.geometry import Geometry
 from rbocp.full.linearity import check_form, is_zero
@@ -91,17 +92,12 @@ class Assembler:
         numbering = self.numbering
         order = form.integrals()[0].metadata().get("quadrature_degree", 0)
         check_degree(order, numbering.mesh.topology.dim, what)
-        meet(numbering.comm)
         try:
-            # Every rank checks the form first, since only rank 0 would meet an error while compiling.
             if ufl.algorithms.compute_form_data(form).preprocessed_form.empty():
                 return None
-            compiled = fem.form(form)
-        except RbocpError:
-            raise
+            compiled = compiled_form(form)
         except (Exception, ArityMismatch) as error:
             raise RbocpError(f"cannot compile {what}: {error}") from error
-        meet(numbering.comm)
         if compiled.rank == 2:
             matrix = petsc.assemble_matrix(compiled)
             meet(numbering.comm)

@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from rbocp.compilation import compiled_expression
 from rbocp.errors import RbocpError
 from rbocp.full.lowering import Expr
 from rbocp.full.separation import as_theta, factored
@@ -203,11 +204,8 @@ class Region:
             vector = abs(ufl.JacobianDeterminant(mesh)) * ufl.dot(reference, ufl.JacobianInverse(mesh))
             length = ufl.sqrt(vector**2)
             expression = ufl.replace(expression, {normal: vector / length, area: length})
-        meet(mesh.comm)
         try:
-            compiled = fem.Expression(expression, points, mesh.comm, dict(_EXACT_TABLES))
-        except RbocpError:
-            raise
+            compiled = compiled_expression(expression, points, mesh.comm, _EXACT_TABLES)
         except Exception as error:
             raise RbocpError(f"cannot evaluate {what} on cells: {error}") from error
         values = np.zeros((len(sides), len(points)))
