@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rbocp.offline.validation import validate
     from rbocp.reduced.storage import load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Actuators",
     "AffineMap",

@@ -35,3 +35,21 @@ def mpirun():
         return done
 
     return run
+
+
+@pytest.fixture
+def petsc_options():
+    """petsc_options(name=value, ...) sets PETSc options until the test ends."""
+    from petsc4py import PETSc
+
+    database = PETSc.Options()
+    names = []
+
+    def put(**options):
+        for name, value in options.items():
+            database[name] = value
+            names.append(name)
+
+    yield put
+    for name in set(names):
+        del database[name]

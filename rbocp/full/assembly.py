@@ -99,7 +99,8 @@ class Assembler:
         except (Exception, ArityMismatch) as error:
             raise RbocpError(f"cannot compile {what}: {error}") from error
         if compiled.rank == 2:
-            matrix = petsc.assemble_matrix(compiled)
+            matrix = petsc.create_matrix(compiled)
+            petsc.assemble_matrix(matrix, compiled)
             meet(numbering.comm)
             matrix.assemble()
             entries = matrix.getValuesCSR()

@@ -40,7 +40,6 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
     scaled.sort_indices()
     mat, pc = as_petsc(scaled), PETSc.PC().create(PETSc.COMM_SELF)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    mat.setOptionsPrefix(_PRIVATE_PREFIX)
     pc.setOptionsPrefix(_PRIVATE_PREFIX)
     pc.setOperators(mat)
     pc.setType("cholesky")

@@ -124,6 +124,7 @@ class Region:
             self.kind, domain=self.mesh, subdomain_id=1, subdomain_data=data, metadata=self.metadata
         )
 
+    @np.errstate(invalid="ignore")  # Callers refuse what is not finite.
     def values(self, expression: Expr, what: str, from_inside: bool = True, side: str = "+") -> np.ndarray:
         """At each entity's vertices. Where data jump between cells, each cell gets its own side's value.
 

@@ -70,6 +70,8 @@ def set_up(pc: Any, controls: dict[int, int] | None = None) -> None:
     for _ in range(5):
         pc.setFactorSetUpSolverType()
         factors = pc.getFactorMatrix()
+        # Factors that are made this early get no prefix, and would read the options of the user's solvers.
+        factors.setOptionsPrefix(pc.getOptionsPrefix())
         for control, value in controls.items():
             factors.setMumpsIcntl(control, value)
         pc.setUp()

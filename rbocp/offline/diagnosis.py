@@ -34,7 +34,8 @@ def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: fl
     limited_by_roundoff = f"round-off keeps tol = {tol:g} out of reach"
     if tight.relative_control <= tol:
         overstates = f"the {bound} bound overstates the error, which bound='tight' proves to be within tol"
-        return f"{limited_by_roundoff}: {overstates}" if own.roundoff else overstates
+        magnifies_roundoff = own.roundoff and own.control.upper < math.inf
+        return f"{limited_by_roundoff}: {overstates}" if magnifies_roundoff else overstates
     if tight.roundoff or _best_bound(model, solution) > tol:
         return limited_by_roundoff
     return f"the basis cannot grow, but the error at {where} is still above tol = {tol:g}"

@@ -200,6 +200,7 @@ class Solution:
     def _response(self) -> Response:
         return self._law.respond(self._nodal[1])
 
+    @one_thread
     def _square(self) -> float:
         return (self._response if self._respond is None else self._respond(self._coordinates[1])).square
 

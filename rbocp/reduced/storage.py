@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import re
@@ -26,6 +27,8 @@ from rbocp.reduced.operators import Operators
 from rbocp.reduced.residuals import Inspector
 from rbocp.reduced.solvers import ScipySolver
 from rbocp.reduced.stability import Stability
+
+logger = logging.getLogger(__name__)
 
 MAX_PARAMETERS = 1000
 MAX_GROWTH = 1000
@@ -100,7 +103,15 @@ def load(path: str | os.PathLike[str]) -> ReducedModel:
             f"cannot read {path}: {'it is not a file' if os.path.exists(path) else 'there is no such file'}"
         )
     try:
-        return _model(*container.read(path), os.path.getsize(path))
+        header, arrays = container.read(path)
+        model = _model(header, arrays, os.path.getsize(path))
+        if header.get("written_by") == "rbocp 0.1.0" and _has_offset(model._basis.operators):
+            logger.warning(
+                "%s was built by rbocp 0.1, whose cost loses digits under this large an offset in the state, "
+                "beyond what its certificates allow for. Give the file to greedy as `checkpoint` to mend it",
+                path,
+            )
+        return model
     except container.NewerFormat as error:
         raise RbocpError(f"{path} {error}") from None
     except PermissionError as error:
@@ -110,6 +121,13 @@ def load(path: str | os.PathLike[str]) -> ReducedModel:
     except Exception as error:  # A damaged archive fails in many ways, in zipfile, NumPy and json.
         detail = error if isinstance(error, RbocpError) else f"{type(error).__name__}: {error}"
         raise RbocpError(f"{path} is damaged, or is not an rbocp model: {detail}") from error
+
+
+def _has_offset(operators: Operators) -> bool:
+    """Whether the lifting's square is far larger than the constant in the cost, which was formed from it."""
+    theta = operators.table(operators.box.reference)
+    lifting = operators.lifting(theta)[: operators.size]
+    return bool(lifting @ (operators.observation(theta) @ lifting) > 1e3 * abs(operators.offset(theta)))
 
 
 def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> ReducedModel:
