@@ -46,6 +46,21 @@ def test_an_offset_that_is_a_parameter(wall, low, high):
     assert_same_problem(shifted, problem(number(0), 1.75), mu=[1.7, 1e5 + 0.25], rel=1e-9)
 
 
+@pytest.mark.parametrize("offset", [293.15, 1e5])
+@pytest.mark.parametrize("held", [False, True])
+def test_an_ambient_value_beside_a_source_that_the_control_makes_up_for(offset, held):
+    def problem(ambient):
+        return plate.problem(
+            a=diffusion + number(1e-3) * y * v * ds(),
+            f=number(1e-3) * number(ambient) * v * ds() - v * dx(),
+            bcs=[plate.dirichlet(number(ambient) + x[1], "west")] if held else [],
+            control=Control(dx(), lower=0),
+            observation=Observation(number(ambient) + x[0], dx()),
+        )
+
+    assert_same_problem(problem(offset), problem(0), rel=1e-12 + 1e-14 * offset)
+
+
 def test_an_offset_that_varies_in_space():
     """A hydrostatic pressure, on the walls and in the target."""
 

@@ -91,24 +91,55 @@ class Lifter:
         }
 
     def _with_offset(self, lifting: Family, misfit: Misfit, mass: Family) -> Family | None:
-        """The state without any control, if it is far closer to the target than `lifting` is.
+        """A lifting that is far closer to the target than this one, if the source holds an offset.
 
         That is so where a Robin or reaction term brings in an ambient temperature or pressure.
         """
-        with suppress(RbocpError):  # Another lifting is as right, only less accurate.
+        samples = self.box.random(4, seed=1)
+
+        def constant_in_cost(candidate: Family) -> float:
+            total = 0.0
+            for mu in samples:
+                shift = self._at(candidate, mu) - self._at(lifting, mu) + np.zeros(len(self.penalized))
+                change = shift @ (self._at(mass, mu) @ shift / 2 - self._at(misfit.target, mu))
+                total += self._at(misfit.offset, mu) + change
+            return total
+
+        candidates = []
+        with suppress(RbocpError):  # Any lifting is right; a poor one is only less accurate.
+            candidates.append(self._raised(lifting, misfit, mass))
             loads = summed(self._ambient_loads(np.ones(len(self.penalized), bool)))
             count = len({*loads, *self.boundary})
-            if count * max(len(self.stiffness), (count + 1) * len(mass)) > MAX_TERMS:
-                return None
-            candidate = self._states(loads)
-            before = after = 0.0
-            for mu in self.box.random(4, seed=1):
-                shift = self._at(candidate, mu) - self._at(lifting, mu) + np.zeros(len(self.penalized))
-                offset = self._at(misfit.offset, mu)
-                before += offset
-                after += offset + shift @ (self._at(mass, mu) @ shift / 2 - self._at(misfit.target, mu))
-            return candidate if OFFSET * after < before else None
-        return None
+            if count * max(len(self.stiffness), (count + 1) * len(mass)) <= MAX_TERMS:
+                candidates.append(self._states(loads))  # the state without any control
+        best = None
+        least = constant_in_cost(lifting)
+        for candidate in candidates:
+            constant = constant_in_cost(candidate)
+            if least > 0 and least > OFFSET * constant:
+                best = candidate
+                least = constant
+        return best
+
+    def _raised(self, lifting: Family, misfit: Misfit, mass: Family) -> Family:
+        """The lifting at the target's level, if the source holds an ambient value near that. Else as it is."""
+        mu = self.box.reference
+        size = self.numbering.size
+        none = np.zeros(len(self.penalized))
+        reaction = self._at(self.reactions, mu) + none
+        pull = np.where(self.penalized, 0.0, reaction)
+        rows = np.flatnonzero(pull[:size])
+        if not len(rows) or not mass:
+            return lifting
+        # The rise is 1 but for where a Dirichlet condition or a penalty holds the state.
+        is_held = size < len(none) or self.penalized.any()
+        rise = self._state(none, pull) if is_held else none + 1
+        square = rise @ (self._at(mass, mu) @ rise)
+        level = rise @ (self._at(misfit.target, mu) + none) / square if square > 0 else 0.0
+        load = self._at(self.source, mu) - _applied(self.reference, reaction, self._at(lifting, mu) + none)
+        if not np.abs(load - level * pull)[rows].sum() < np.abs(load[rows]).sum() / 4:
+            return lifting
+        return summed([*lifting.items(), (1.0, level * rise)])
 
     def _ambient_loads(self, rows: np.ndarray) -> Iterator[tuple[Theta, np.ndarray]]:
         """The terms of f on some rows, each with the coefficient of the state that it causes.
