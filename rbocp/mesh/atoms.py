@@ -17,14 +17,24 @@ import numpy as np
 from rbocp.errors import RbocpError
 from rbocp.mesh.groups import Group, Tag
 
+_WHY_EMPTY = {
+    "cell": "a marker takes a cell if it holds at its midpoint",
+    "facet": "a marker takes a facet if it holds at all its vertices",
+    "edge": "a marker must hold at both ends of an edge, and Gmsh needs `Curve{...} In Volume{...}`",
+    "point": "a point must be a vertex of the mesh, for which Gmsh needs `Point{...} In Surface{...}`",
+}
+
 
 class Atoms:
     """The atoms of the groups of one dimension. Their ids do not depend on the partition."""
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, dim: int, groups: list[Group], source: str) -> None:
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, dim: int, groups: list[Group], kind: str, source: str
+    ) -> None:
+        self.dim = dim
+        self.kind = kind
         self._comm = mesh.comm
         self._groups = groups
-        self._kind = "cell" if dim == mesh.topology.dim else "facet"
         self._source = source
         labels, members = _split(mesh.comm, mesh.topology.index_map(dim), groups)
         used = sorted(_union(mesh.comm, labels) - {0})
@@ -50,6 +60,10 @@ class Atoms:
     def __str__(self) -> str:
         return ", ".join(map(str, self._groups))
 
+    def has(self, tag: Tag) -> bool:
+        """Tell whether a group has this name or number."""
+        return bool(self._find(tag))
+
     def ids_among(self, entities: np.ndarray) -> set[int]:
         """The atoms that hold one of `entities` on any rank. Collective."""
         return _union(self._comm, self._values[entities]) - {-1}
@@ -61,21 +75,27 @@ class Atoms:
 
     def ids(self, tag: Tag) -> set[int]:
         """The atoms of a group."""
-        if isinstance(tag, bool) or not isinstance(tag, str | int | np.integer):
-            raise RbocpError(f"a tag is a name or an integer, and each is its own argument; got {tag!r}")
-        found = [index for index, group in enumerate(self._groups) if tag in (group.name, group.number)]
-        shown = repr(str(tag)) if isinstance(tag, str) else str(tag)
+        found = self._find(tag)
         if not found:
-            present = str(self) or f"no {self._kind} tags"
-            raise RbocpError(f"no {self._kind} tag {shown} in {self._source}; it has {present}")
+            present = str(self) or f"no {self.kind} tags"
+            raise RbocpError(f"no {self.kind} tag {shown(tag)} in {self._source}; it has {present}")
         ids = {atom for index in found for atom in self._ids_of_group[index]}
         if not ids:
-            rule = "its midpoint" if self._kind == "cell" else "all its vertices"
             raise RbocpError(
-                f"the {self._kind} tag {shown} selects no {self._kind} of {self._source}; "
-                f"a marker takes a {self._kind} if it holds at {rule}"
+                f"the {self.kind} tag {shown(tag)} selects no {self.kind} of {self._source}; "
+                f"{_WHY_EMPTY[self.kind]}"
             )
         return ids
+
+    def _find(self, tag: Tag) -> list[int]:
+        if isinstance(tag, bool) or not isinstance(tag, str | int | np.integer):
+            raise RbocpError(f"a tag is a name or an integer, and each is its own argument; got {tag!r}")
+        return [index for index, group in enumerate(self._groups) if group.answers_to(tag)]
+
+
+def shown(tag: Tag) -> str:
+    """Return a tag as a message shows it, also if it has a type of NumPy."""
+    return repr(str(tag)) if isinstance(tag, str) else str(tag)
 
 
 def _union(comm: MPI.Comm, values: np.ndarray) -> set[int]:

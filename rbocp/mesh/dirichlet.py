@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ class Dirichlet(fem.DirichletBC):
 
     def __init__(self, space: fem.FunctionSpace, value: Any, dofs: np.ndarray, where: str) -> None:
         self.expression: ufl.core.expr.Expr | None = None
+        self._original: fem.Function | None = None
         if isinstance(value, ufl.core.expr.Expr):
             _check_expression(space, value)
             if not ufl.domain.extract_domains(value):  # UFL has simplified it to a number, as it does 0 * x.
@@ -27,20 +30,62 @@ class Dirichlet(fem.DirichletBC):
         if isinstance(value, fem.Function):
             data = value
             if value.function_space != space:
-                data = _interpolate(space, value)
+                with _current_ghosts(value):
+                    data = _interpolate(space, value)
+            elif (copy := _copy_if_stale(value)) is not None:
+                self._original = value
+                data = copy
             with collective(space.mesh.comm):
                 _check_values(data.x.array[dofs], where)
         elif isinstance(value, ufl.core.expr.Expr):
             self.expression = value
-            data = value if isinstance(value, fem.Constant) else _interpolate(space, value)
+            with _current_ghosts(value):
+                data = value if isinstance(value, fem.Constant) else _interpolate(space, value)
         else:
             data = _from_numbers(space, value, dofs, where)
         condition = fem.dirichletbc(data, dofs, space if isinstance(data, fem.Constant) else None)
         super().__init__(condition._cpp_object)
+        self._data = data
         self._description = f"{str(getattr(value, '__name__', value))[:40]} on {where}"
 
     def __repr__(self) -> str:
         return f"Dirichlet({self._description})"
+
+    def set(self, *arguments: Any, **options: Any) -> None:
+        """Write the values into an array, as `DirichletBC.set` does.
+
+        A condition follows later changes of its Function, also where it had to copy that to mend the ghosts.
+        """
+        if self._original is not None:
+            owned = _owned_size(self._original)
+            self._data.x.array[:owned] = self._original.x.array[:owned]
+        super().set(*arguments, **options)
+
+
+def _owned_size(function: fem.Function) -> int:
+    return function.x.index_map.size_local * function.x.block_size
+
+
+def _copy_if_stale(function: fem.Function) -> fem.Function | None:
+    """Return a copy with current ghost values, or None if they are current on every rank. Collective."""
+    copy = function.copy()
+    copy.x.scatter_forward()
+    is_stale = not np.array_equal(copy.x.array, function.x.array, equal_nan=True)
+    return copy if function.function_space.mesh.comm.allreduce(int(is_stale)) else None
+
+
+@contextmanager
+def _current_ghosts(value: ufl.core.expr.Expr) -> Iterator[None]:
+    """Give the Functions in an expression their owners' values as ghosts, and then put the old ones back."""
+    functions = ufl.algorithms.extract_coefficients(value)
+    saved = [function.x.array[_owned_size(function) :].copy() for function in functions]
+    try:
+        for function in functions:
+            function.x.scatter_forward()
+        yield
+    finally:
+        for function, ghosts in zip(functions, saved, strict=True):
+            function.x.array[_owned_size(function) :] = ghosts
 
 
 def _check_expression(space: fem.FunctionSpace, value: ufl.core.expr.Expr) -> None:

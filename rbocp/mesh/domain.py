@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -12,25 +12,36 @@ import numpy as np
 import ufl
 
 from rbocp.errors import RbocpError
-from rbocp.mesh.atoms import Atoms
+from rbocp.mesh.atoms import Atoms, shown
 from rbocp.mesh.dirichlet import Dirichlet
 from rbocp.mesh.groups import Group, Marker, Tag, as_groups
 
+Groups: TypeAlias = Mapping[Any, Marker] | dolfinx.mesh.MeshTags | list[Group] | None
+
 
 class Domain:
-    """A mesh of intervals, triangles or tetrahedra with named groups of cells and facets.
+    """A mesh of intervals, triangles or tetrahedra with named groups of cells, facets, edges and points.
 
-    `cells` and `facets` are DOLFINx MeshTags, or map a name or an integer to a function of x, of shape
-    (3, n). Such a marker takes the cells whose midpoint satisfies it, or the facets whose vertices all do.
-    Groups may overlap. `name` is what messages call the mesh. The constructor and `dirichlet` are collective.
+    Groups are given as DOLFINx MeshTags, or as a mapping from a name or an integer to a marker, which is a
+    function of x of shape (3, n). They may overlap. The constructor and `dirichlet` are collective.
+
+    Args:
+        mesh: A DOLFINx mesh.
+        cells: The groups for `dx`. A marker takes the cells whose midpoint satisfies it.
+        facets: The groups for `ds`, `dS` and `dirichlet`. A marker takes the facets whose vertices all do.
+        edges: Further groups for `dirichlet`, marked like facets. In two dimensions they are facets.
+        points: Groups of vertices, for `dP` and `dirichlet`. In one dimension they are facets.
+        name: What messages call the mesh.
     """
 
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh,
         *,
-        cells: Mapping[Any, Marker] | dolfinx.mesh.MeshTags | list[Group] | None = None,
-        facets: Mapping[Any, Marker] | dolfinx.mesh.MeshTags | list[Group] | None = None,
+        cells: Groups = None,
+        facets: Groups = None,
+        edges: Groups = None,
+        points: Groups = None,
         name: str = "the mesh",
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
@@ -46,8 +57,24 @@ class Domain:
         self.mesh = mesh
         self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         self._name = name
-        self._cells = Atoms(mesh, dim, as_groups(mesh, dim, cells), name)
-        self._facets = Atoms(mesh, dim - 1, as_groups(mesh, dim - 1, facets), name)
+        if dim == 1 and edges is not None:
+            raise RbocpError(f"the edges of {name} are its cells, as it is one-dimensional; use cells=")
+        self._cells = self._atoms(dim, as_groups(mesh, dim, cells, "cells"), "cell")
+        facet_groups = as_groups(mesh, dim - 1, facets, "facets")
+        if dim == 1:
+            facet_groups = _joined(facet_groups, as_groups(mesh, 0, points, "points"), "points")
+        if dim == 2:
+            facet_groups = _joined(facet_groups, as_groups(mesh, 1, edges, "edges"), "edges")
+        self._facets = self._atoms(dim - 1, facet_groups, "facet")
+        self._points = self._facets
+        # These are the groups that `dirichlet` takes, from the highest dimension down.
+        self._constrainable = [self._facets]
+        if dim == 3 and edges is not None:
+            topology.create_entities(1)
+            self._constrainable.append(self._atoms(1, as_groups(mesh, 1, edges, "edges"), "edge"))
+        if dim > 1:
+            self._points = self._atoms(0, as_groups(mesh, 0, points, "points"), "point")
+            self._constrainable.append(self._points)
 
         self._boundary = dolfinx.mesh.exterior_facet_indices(topology)
         inner = np.setdiff1d(np.arange(topology.index_map(dim - 1).size_local), self._boundary)
@@ -59,9 +86,10 @@ class Domain:
     def __repr__(self) -> str:
         topology = self.mesh.topology
         vertices, cells = (topology.index_map(dim).size_global for dim in (0, topology.dim))
+        further = "".join(f"; {atoms.kind} tags: {atoms}" for atoms in self._constrainable[1:] if str(atoms))
         return (
             f"Domain({vertices} vertices, {cells} {topology.cell_name()} cells; "
-            f"cell tags: {str(self._cells) or 'none'}; facet tags: {str(self._facets) or 'none'})"
+            f"cell tags: {str(self._cells) or 'none'}; facet tags: {str(self._facets) or 'none'}{further})"
         )
 
     def dx(self, *tags: Tag) -> ufl.Measure:
@@ -78,16 +106,63 @@ class Domain:
             raise RbocpError("dS under MPI needs a mesh made with ghost_mode=GhostMode.shared_facet")
         return self._facet_measure("dS", tags, self._inner_ids, "lies on the boundary of {}; use ds")
 
-    def dirichlet(self, value: Any, *tags: Tag) -> Dirichlet:
-        """The condition y = value on these groups of facets, inner ones too. No tag: the whole boundary.
+    def dP(self, *tags: Tag) -> ufl.Measure:
+        """Return the measure that sums over points, each counted once.
 
-        `value` is a number, a function of x, a Function, a Constant or a scalar UFL expression.
+        Args:
+            tags: The names or numbers of groups of points, or in one dimension of facets. With no tag, the
+                sum is over all vertices.
         """
-        facets = self._facets.entities(tags) if tags else self._boundary
-        dofs = dolfinx.fem.locate_dofs_topological(self.space, self.mesh.topology.dim - 1, facets)
+        return self._measure("dP", self._points, [self._points.ids(tag) for tag in tags])
+
+    def dirichlet(self, value: Any, *tags: Tag) -> Dirichlet:
+        """Return the condition y = value.
+
+        Args:
+            value: A number, a function of x, a Function, a Constant or a scalar UFL expression.
+            tags: The names or numbers of groups of facets, edges or points, inner ones too. A tag that a
+                group of facets has means that group alone. With no tag, it holds on the whole boundary.
+        """
+        if tags:
+            dofs = np.unique(np.concatenate([self._constrained_dofs(tag) for tag in tags]))
+        else:
+            dofs = self._dofs(self._facets.dim, self._boundary)
         return Dirichlet(self.space, value, dofs, ", ".join(map(str, tags)) or "the boundary")
 
+    def _atoms(self, dim: int, groups: list[Group], kind: str) -> Atoms:
+        return Atoms(self.mesh, dim, groups, kind, self._name)
+
+    def _dofs(self, dim: int, entities: np.ndarray) -> np.ndarray:
+        topology = self.mesh.topology
+        topology.create_connectivity(dim, topology.dim)
+        topology.create_connectivity(topology.dim, dim)
+        return dolfinx.fem.locate_dofs_topological(self.space, dim, entities)
+
+    def _constrained_dofs(self, tag: Tag) -> np.ndarray:
+        """Return the degrees of freedom of a group of facets, or failing that, of edges or points."""
+        having = [atoms for atoms in self._constrainable if atoms.has(tag)]
+        if not having:
+            present = [str(self._facets) or "no facet tags"]
+            present += [f"the {atoms.kind} tags {atoms}" for atoms in self._constrainable[1:] if str(atoms)]
+            raise RbocpError(f"no facet tag {shown(tag)} in {self._name}; it has {', and '.join(present)}")
+        dofs = self._dofs(having[0].dim, having[0].entities([tag]))
+        if having[0] is not self._facets and len(having) > 1:
+            at_points = self._dofs(0, self._points.entities([tag]))
+            if self.mesh.comm.allreduce(len(np.setxor1d(dofs, at_points))):
+                raise RbocpError(
+                    f"the tag {shown(tag)} is that of a group of edges and of a group of points in "
+                    f"{self._name}; select one by its name, or give them different numbers"
+                )
+        return dofs
+
     def _facet_measure(self, kind: str, tags: tuple[Tag, ...], usable: set[int], advice: str) -> ufl.Measure:
+        for tag in tags:
+            others = [atoms.kind for atoms in self._constrainable if atoms.has(tag)]
+            if others and others[0] != "facet":
+                raise RbocpError(
+                    f"no facet tag {shown(tag)} in {self._name}: it is a group of {others[0]}s, "
+                    f"and {kind} needs facets; it has {str(self._facets) or 'no facet tags'}"
+                )
         parts = [self._facets.ids(tag) & usable for tag in tags]
         for tag, part in zip(tags, parts, strict=True):
             if not part:
@@ -98,3 +173,14 @@ class Domain:
         # DOLFINx takes a form's MeshTags from its first integral, so untagged measures carry them too.
         ids = tuple(sorted({atom for part in parts for atom in part})) or "everywhere"
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=ids, subdomain_data=atoms.meshtags)
+
+
+def _joined(facets: list[Group], others: list[Group], keyword: str) -> list[Group]:
+    """Return the groups of `facets=` with those of another argument that has the same dimension."""
+    for group in others:
+        if any((group.name, group.number) == (facet.name, facet.number) for facet in facets):
+            raise RbocpError(
+                f"the tag {group} is in facets= and in {keyword}=, but the {keyword} of this mesh are its "
+                "facets; give each group a tag of its own"
+            )
+    return facets + others

@@ -6,7 +6,6 @@ Mesh.SaveAll, and accepts some truncated files.
 
 from __future__ import annotations
 
-import codecs
 import io
 import re
 import tempfile
@@ -18,34 +17,34 @@ import numpy as np
 from meshio.gmsh import _gmsh22, _gmsh41, common, main
 
 from rbocp.errors import RbocpError
-from rbocp.mesh.contents import Contents, Elements
+from rbocp.mesh.contents import Contents, Elements, GmshModel
+from rbocp.mesh.rows import find_numbers
+from rbocp.mesh.text import open_text
 
 RESAVE = "save it again with `gmsh FILE -save -format msh41`"
 # meshio allocates an array as long as the highest node number of a 4.1 file.
 MAX_NODE_NUMBER = 200_000_000
 
 
+def is_gmsh(path: Path) -> bool:
+    """Tell whether a file begins as one of Gmsh does, whatever its suffix."""
+    with open_text(path) as text:
+        head = text.read(65536)
+    if head and "$MeshFormat".startswith(head):
+        raise RbocpError(f"{path} is truncated: it ends in its first line")
+    return bool(re.search(r"^\s*\$MeshFormat", head, re.MULTILINE))
+
+
 def read_gmsh(path: Path) -> Contents:
-    """The contents of a text or binary Gmsh file."""
+    """Read a text or binary Gmsh file."""
     with path.open("rb") as file:
         head = file.read(65536)
     if re.search(rb"\$MeshFormat\s+[\d.]+ 1 ", head):
         return _Reader(path).read(path)
-    encoding = "utf-8-sig"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    if not re.search(r"^\s*\$MeshFormat", head.decode(encoding, "replace"), re.MULTILINE):
-        if b"$MeshFormat".startswith(head):
-            raise RbocpError(f"{path} is truncated: it ends in its first line")
-        advice = "mesh it with `gmsh -2` or `gmsh -3`" if path.suffix == ".geo" else "try `meshio convert`"
-        raise RbocpError(f"{path} is neither a Gmsh mesh (format 2.2 or 4.1) nor an .xdmf file; {advice}")
     # meshio needs UTF-8 without blank lines, in a real file.
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.msh")
-        with (
-            path.open(encoding=encoding, errors="replace") as text,
-            copy.open("w", encoding="utf-8") as clean,
-        ):
+        with open_text(path) as text, copy.open("w", encoding="utf-8") as clean:
             clean.writelines(f"{line}\n" for line in map(str.strip, text) if line)
         return _Reader(path).read(copy)
 
@@ -77,6 +76,7 @@ class _Reader:
         self.version, self.is_text, self.size = "", True, 8
         self.names = _Names()
         self.entity_groups: Any = ({}, {}, {}, {})
+        self.surface_centres: np.ndarray | None = None
         self.node_numbers = np.empty(0, dtype=np.int64)
         self.contents = Contents(np.empty((0, 3)))
         self.members: list[tuple[int, Elements]] = []
@@ -120,6 +120,9 @@ class _Reader:
         contents = self.contents
         for number, elements in self.members:
             contents.tagged.append(((self.names.get((elements.dim, number)), number), elements))
+        dims = [dim for dim, _ in self.names] + [dim for dim in range(4) if self.entity_groups[dim]]
+        if self.members or self.surface_centres is not None:
+            contents.gmsh_model = GmshModel(max(dims, default=0), self.surface_centres)
         if self.names and not self.members:
             contents.warnings.append(
                 "names physical groups but puts no element in them, as Mesh.SaveAll does in format 2.2; "
@@ -146,7 +149,28 @@ class _Reader:
             raise RbocpError(f"{self.path} has Gmsh format {self.version}, not 2.2 or 4.1; {RESAVE}")
 
     def _entities(self, stream: _Stream) -> None:
-        self.entity_groups, _ = _gmsh41._read_entities(stream, self.is_text, self.size)
+        """Read each entity's groups and bounding box. meshio's reader drops the boxes."""
+
+        def numbers(dtype: str, count: int) -> np.ndarray:
+            found = np.fromfile(stream, dtype, int(count), sep=" " if self.is_text else "")
+            if len(found) < count:
+                raise EOFError
+            return found
+
+        size = f"u{self.size}"
+        centres = []
+        for dim, count in enumerate(numbers(size, 4)):
+            for _ in range(count):
+                (entity,) = numbers("i4", 1)
+                box = numbers("f8", 6 if dim else 3).reshape(-1, 3)
+                self.entity_groups[dim][entity] = list(numbers("i4", numbers(size, 1)[0]))
+                if dim:
+                    numbers("i4", numbers(size, 1)[0])  # These entities bound it.
+                # OpenCASCADE pads a box by 1e-7 in any unit, so only its centre tells where a surface is.
+                if dim == 2 and np.any(box[0] != box[1]):
+                    centres.append(box.mean(axis=0))
+        common._fast_forward_to_end_block(stream, "Entities")
+        self.surface_centres = np.array(centres) if centres else None
 
     def _nodes(self, stream: _Stream) -> None:
         if self.version == "4.1":
@@ -191,11 +215,9 @@ class _Reader:
         read = _gmsh22._read_cells_ascii if self.is_text else _gmsh22._read_cells_binary
         read(stream, blocks, tags, int(stream.readline()))
         common._fast_forward_to_end_block(stream, "Elements")
-        order = np.argsort(self.node_numbers)
         for kind, rows in tags.items():
             wanted = np.vstack([nodes for other, nodes in blocks if other == kind])
-            nodes = order[np.searchsorted(self.node_numbers, wanted, sorter=order).clip(max=len(order) - 1)]
-            nodes[self.node_numbers[nodes] != wanted] = -1
+            nodes = find_numbers(self.node_numbers, wanted)
             dim = meshio.CellBlock(kind, nodes).dim
             self.contents.elements.append(Elements(kind, dim, nodes))
             numbers = np.abs([row[0] if len(row) else 0 for row in rows])

@@ -1,4 +1,4 @@
-"""Groups of cells or facets, as the user gives them: by marker functions or by DOLFINx MeshTags."""
+"""Groups of cells, facets, edges or points, as the user gives them: by markers or by DOLFINx MeshTags."""
 
 from __future__ import annotations
 
@@ -24,6 +24,13 @@ class Group:
     name: str | None
     number: int | None
     entities: np.ndarray
+    ignores_case: bool = False
+
+    def answers_to(self, tag: Tag) -> bool:
+        """Tell whether a tag is the group's name or its number."""
+        if self.ignores_case and self.name is not None and isinstance(tag, str):
+            return tag.upper() == self.name.upper()
+        return tag in (self.name, self.number)
 
     def __str__(self) -> str:
         if self.name is None:
@@ -31,9 +38,8 @@ class Group:
         return self.name if self.number is None else f"{self.name} ({self.number})"
 
 
-def as_groups(mesh: dolfinx.mesh.Mesh, dim: int, given: Any) -> list[Group]:
-    """The groups that `cells=` or `facets=` describes. Collective."""
-    keyword = "cells" if dim == mesh.topology.dim else "facets"
+def as_groups(mesh: dolfinx.mesh.Mesh, dim: int, given: Any, keyword: str) -> list[Group]:
+    """Return the groups that an argument of `Domain`, such as `cells=`, describes. Collective."""
     if given is None:
         return []
     if isinstance(given, list) and all(isinstance(group, Group) for group in given):

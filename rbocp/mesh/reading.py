@@ -14,19 +14,26 @@ import dolfinx
 import numpy as np
 
 from rbocp.errors import RbocpError
+from rbocp.mesh.contents import Label
 from rbocp.mesh.domain import Domain
 from rbocp.mesh.groups import Group
-from rbocp.mesh.simplices import Simplices, find_rows, simplices
+from rbocp.mesh.rows import find_rows
+from rbocp.mesh.simplices import Simplices, simplices
 from rbocp.parallel import collective
 
 File = str | os.PathLike[str]
 
 
 def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Sequence[File] = ()) -> Domain:
-    """Read a Gmsh (2.2 or 4.1, text or binary) or XDMF mesh with its groups of cells and facets.
+    """Read a mesh file with its groups of cells, facets, edges and points.
 
-    `tags` names one or more further XDMF files that hold the tags of an XDMF mesh. Collective: rank 0 reads
-    and gives any warning, and an error is raised on every rank.
+    Args:
+        path: A mesh of intervals, triangles or tetrahedra from Gmsh, or in XDMF, DOLFIN XML, Abaqus, MED,
+            VTU or another format that meshio reads.
+        comm: The ranks that share the mesh. Rank 0 reads and gives any warning, and an error is raised on
+            every rank.
+        tags: One or more further files with the tags of an XDMF, DOLFIN XML or VTU mesh. The files
+            NAME_physical_region.xml and NAME_facet_region.xml beside NAME.xml are found without it.
     """
     whole = None
     with collective(comm):
@@ -35,9 +42,8 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
             whole = _load(_existing(path), [_existing(file) for file in tag_files])
             for warning in whole.warnings:
                 warnings.warn(f"{path} {warning}", stacklevel=2)
-    dim, cell_groups, facet_groups = comm.bcast(
-        whole and (whole.points.shape[1], whole.cell_groups, whole.facet_groups)
-    )
+    labelled, ignore_case = comm.bcast(whole and (whole.groups, whole.names_ignore_case))
+    dim = len(labelled) - 1
     mesh = dolfinx.mesh.create_mesh(
         comm,
         whole.cells if whole else np.empty((0, dim + 1), dtype=np.int64),
@@ -47,16 +53,15 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
         if comm.size > 1
         else None,
     )
-    original = mesh.topology.original_cell_index
-    cells = [
-        Group(name, number, np.flatnonzero(np.isin(original, rows)))
-        for (name, number), rows in cell_groups.items()
-    ]
-    found = find_rows(_facet_vertices(mesh), list(facet_groups.values()))
-    facets = [
-        Group(name, number, rows[rows >= 0]) for (name, number), rows in zip(facet_groups, found, strict=True)
-    ]
-    return Domain(mesh, cells=cells, facets=facets, name=Path(path).name)
+    groups = [_local_groups(mesh, each, labelled[each], ignore_case) for each in range(dim + 1)]
+    return Domain(
+        mesh,
+        cells=groups[dim],
+        facets=groups[dim - 1],
+        edges=groups[1] if dim == 3 and groups[1] else None,
+        points=groups[0] if dim > 1 else None,
+        name=Path(path).name,
+    )
 
 
 def _existing(file: File) -> Path:
@@ -78,25 +83,35 @@ def _existing(file: File) -> Path:
 
 def _load(path: Path, tag_files: list[Path]) -> Simplices:
     try:
-        from rbocp.mesh.gmsh_file import read_gmsh
-        from rbocp.mesh.xdmf_file import read_xdmf
+        from rbocp.mesh.formats import read_contents
     except ImportError as error:
         raise RbocpError(f"read_mesh needs meshio 5.3 and h5py ({error}); pip install meshio h5py") from error
-    if path.suffix.lower() in (".xdmf", ".xmf"):
-        return simplices(read_xdmf(path, tag_files), str(path))
-    if path.suffix.lower() == ".h5":
-        raise RbocpError(f"{path} holds only arrays; give the .xdmf file that describes them")
-    if tag_files:
-        raise RbocpError(f"tags= is for XDMF meshes; a Gmsh file such as {path} holds its own groups")
-    return simplices(read_gmsh(path), str(path))
+    return simplices(read_contents(path, tag_files), str(path))
 
 
-def _facet_vertices(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-    """The sorted vertices of each local facet, in the numbering that the mesh was made from."""
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_entities(dim - 1)
-    topology.create_connectivity(dim - 1, 0)
-    corners = topology.connectivity(dim, 0).array
+def _local_groups(
+    mesh: dolfinx.mesh.Mesh, dim: int, members: dict[Label, np.ndarray], ignore_case: bool
+) -> list[Group]:
+    """Find this rank's entities in the groups of one dimension."""
+    if not members:
+        return []
+    if dim == mesh.topology.dim:
+        original = mesh.topology.original_cell_index
+        entities = [np.flatnonzero(np.isin(original, cells)) for cells in members.values()]
+    else:
+        entities = [rows[rows >= 0] for rows in find_rows(_vertices(mesh, dim), list(members.values()))]
+    return [
+        Group(name, number, found, ignore_case)
+        for (name, number), found in zip(members, entities, strict=True)
+    ]
+
+
+def _vertices(mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:
+    """Return the sorted vertices of each local entity, in the numbering that the mesh was made from."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(dim, 0)
+    corners = topology.connectivity(topology.dim, 0).array
     original = np.empty(corners.max(initial=-1) + 1, dtype=np.int64)
     original[corners] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0].ravel()]
-    return np.sort(original[topology.connectivity(dim - 1, 0).array].reshape(-1, dim), axis=1)
+    return np.sort(original[topology.connectivity(dim, 0).array].reshape(-1, dim + 1), axis=1)

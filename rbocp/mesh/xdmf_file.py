@@ -2,91 +2,72 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
+from string import ascii_lowercase
 from xml.etree import ElementTree
 
 import meshio
 import numpy as np
-from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
+from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 from meshio.xdmf.main import XdmfReader
-from scipy.spatial import KDTree
 
 from rbocp.errors import RbocpError
-from rbocp.mesh.contents import Contents, Elements
+from rbocp.mesh.contents import Contents, Elements, GmshModel
+from rbocp.mesh.coordinates import match_points
+from rbocp.mesh.tag_arrays import TagArray, add_groups, renumbered, tag_arrays
 
-# An integer array with more values than this numbers the cells rather than groups them.
-MAX_GROUPS = 4096
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
+# In a mixed topology, points, lines and polygons state their number of nodes. Other kinds end in it.
+_COUNTED = {1: "vertex", 2: "line", 3: "polygon"}
+_NODE_COUNTS = {"triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
 
 
 @dataclass(frozen=True)
 class _Grid:
     points: np.ndarray | None
-    blocks: list[meshio.CellBlock]
-    arrays: dict[str, np.ndarray]
+    blocks: list[Elements]
+    arrays: list[tuple[str, np.ndarray]]
 
 
 def read_xdmf(path: Path, tag_files: Sequence[Path]) -> Contents:
-    """The first grid of `path` as the mesh, and the integer cell arrays of every grid as groups."""
+    """Read the first grid of `path` as the mesh, and the whole-number cell arrays of every grid as groups."""
     grids = _grids(path)
     if grids[0].points is None:
         raise RbocpError(f"{path} has no points; if it holds tags, use read_mesh(MESH, tags={path.name!r})")
-    contents = Contents(grids[0].points, tags_are_separate=bool(tag_files))
-    contents.elements = [Elements(block.type, block.dim, block.data) for block in grids[0].blocks]
-
-    found: dict[tuple[int, int, str], list[Elements]] = defaultdict(list)
-    for file, its_grids in [(path, grids), *((file, _grids(file)) for file in tag_files)]:
-        points, tagged = contents.points, False
-        for grid in its_grids:
-            points = points if grid.points is None else grid.points
-            for array, number, elements in _groups(grid, points, contents, file):
-                found[elements.dim, number, array].append(elements)
-                tagged = True
-        if not tagged and file is not path:
+    contents = Contents(grids[0].points, grids[0].blocks, tags_are_separate=bool(tag_files))
+    arrays = list(_tag_arrays(path, grids, contents))
+    for file in tag_files:
+        found = list(_tag_arrays(file, _grids(file), contents))
+        if not found:
             raise RbocpError(
                 f"{file} has no tags: it holds no integer array with one value per cell or facet"
             )
-
-    # A number that two arrays use would be ambiguous, so each of those groups gets a name instead.
-    uses = Counter((dim, number) for dim, number, _ in found)
-    for (dim, number, array), parts in found.items():
-        label = (None, number) if uses[dim, number] == 1 else (f"{array}:{number}", None)
-        contents.tagged += [(label, elements) for elements in parts]
+        arrays += found
+    if any(array.name == "gmsh:physical" and array.values.any() for array in arrays):
+        contents.gmsh_model = GmshModel()
+    add_groups(contents, arrays, share_numbers=True)
     return contents
 
 
-def _groups(
-    grid: _Grid, points: np.ndarray, contents: Contents, file: Path
-) -> Iterator[tuple[str, int, Elements]]:
-    if not grid.arrays:
-        return
-    index = _match(points, contents.points)
-    ends = np.cumsum([len(block) for block in grid.blocks])
-    for array, values in grid.arrays.items():
-        if len(np.unique(values)) > MAX_GROUPS:
-            contents.warnings.append(
-                f"has more than {MAX_GROUPS} values in {array!r}; they are not read as tags"
-            )
+def _tag_arrays(file: Path, grids: list[_Grid], contents: Contents) -> Iterator[TagArray]:
+    """Yield the arrays of one file, on the mesh's nodes. A grid without points uses those before it."""
+    points = contents.points
+    for grid in grids:
+        points = points if grid.points is None else grid.points
+        arrays = [
+            array
+            for name, values in grid.arrays
+            for array in tag_arrays(name, grid.blocks, values, contents.warnings)
+        ]
+        if not arrays:
             continue
-        for block, numbers in zip(grid.blocks, np.split(values, ends[:-1]), strict=True):
-            if np.any((block.data < 0) | (block.data >= len(index))):
-                raise RbocpError(f"the tags in {file} use nodes that the mesh does not have")
-            for number in np.unique(numbers):
-                if number != 0 or array != "gmsh:physical":
-                    nodes = index[block.data[numbers == number]]
-                    yield array, int(number), Elements(block.type, block.dim, nodes)
-
-
-def _match(points: np.ndarray, mesh_points: np.ndarray) -> np.ndarray:
-    """The mesh's index of each point, or -1. A file of tags may have a numbering of its own."""
-    if np.array_equal(points, mesh_points, equal_nan=True):
-        return np.arange(len(points))
-    width = min(points.shape[1], mesh_points.shape[1])
-    distance, index = KDTree(mesh_points[:, :width]).query(points[:, :width])
-    return np.where(distance <= 1e-6 * np.ptp(mesh_points, axis=0).max(), index, -1)
+        if any(np.any((block.nodes < 0) | (block.nodes >= len(points))) for block in grid.blocks):
+            raise RbocpError(f"the tags in {file} use nodes that the mesh does not have")
+        index = match_points(points, contents.points)
+        yield from (renumbered(array, index) for array in arrays)
 
 
 def _grids(path: Path) -> list[_Grid]:
@@ -109,11 +90,11 @@ def _grid(path: Path, root: ElementTree.Element, grid: ElementTree.Element) -> _
     topology, geometry = grid.findall("Topology")[0], grid.find("Geometry")
     kind = topology.get("TopologyType") or topology.get("Type") or ""
     if kind.lower() == "mixed":
-        blocks = translate_mixed_cells(_array(path, root, topology).astype(np.int64).ravel())
+        blocks = _mixed_blocks(_array(path, root, topology).astype(np.int64).ravel().tolist())
     elif kind.lower() in _KINDS:
         nodes = _array(path, root, topology).astype(np.int64)
         count = int(topology.get("NumberOfElements", len(nodes)))
-        blocks = [meshio.CellBlock(_KINDS[kind.lower()], nodes.reshape(count, -1))] if nodes.size else []
+        blocks = [_block(_KINDS[kind.lower()], nodes.reshape(count, -1))] if nodes.size else []
     else:
         raise RbocpError(f"{path} has the topology {kind!r}; rbocp needs intervals, triangles or tetrahedra")
 
@@ -125,16 +106,44 @@ def _grid(path: Path, root: ElementTree.Element, grid: ElementTree.Element) -> _
         points = _array(path, root, geometry).astype(float)
         points = points if points.ndim == 2 else points.reshape(-1, len(layout))
 
-    arrays = {}
+    arrays = []
     for attribute in grid.findall("Attribute"):
         name = attribute.get("Name", "tags")
         if blocks and attribute.get("Center") == "Cell" and name != "gmsh:geometrical":
             values = _array(path, root, attribute)
-            if len(values) != sum(map(len, blocks)):
+            if len(values) != sum(len(block.nodes) for block in blocks):
                 raise ValueError(f"{name!r} does not have one value per cell")
-            if values.size == len(values) and np.isfinite(values).all() and np.all(values % 1 == 0):
-                arrays[name] = values.ravel()
+            arrays.append((name, values))
     return _Grid(points, blocks, arrays)
+
+
+def _block(kind: str, nodes: np.ndarray) -> Elements:
+    return Elements(kind, meshio.CellBlock(kind, nodes).dim, nodes)
+
+
+def _mixed_blocks(numbers: list[int]) -> list[Elements]:
+    """Split a mixed topology into runs of one kind. meshio fails on points and on second order."""
+    runs = groupby(_mixed_elements(numbers), key=lambda element: (element[0], len(element[1])))
+    return [_block(kind, np.array([nodes for _, nodes in run])) for (kind, _), run in runs]
+
+
+def _mixed_elements(numbers: list[int]) -> Iterator[tuple[str, list[int]]]:
+    """Yield each element's kind and nodes. Its record is a code, for some kinds a count, and the nodes."""
+    position = 0
+    while position < len(numbers):
+        code = numbers[position]
+        if code in _COUNTED:
+            kind = _COUNTED[code]
+            count = numbers[position + 1]
+            position += 2
+        else:
+            kind = xdmf_idx_to_meshio_type[code]
+            count = _NODE_COUNTS.get(kind) or int(kind.lstrip(ascii_lowercase))
+            position += 1
+        if not 0 < count <= len(numbers) - position or (code in (1, 2) and count != code):
+            raise ValueError(f"its mixed topology has a {kind} of {count} nodes, or ends within one")
+        yield kind, numbers[position : position + count]
+        position += count
 
 
 def _array(path: Path, root: ElementTree.Element, parent: ElementTree.Element) -> np.ndarray:

@@ -1,0 +1,87 @@
+"""The syntax of an Abaqus input file: keywords with their options and lines of data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rbocp.errors import RbocpError
+from rbocp.mesh.text import open_text
+
+
+@dataclass
+class Card:
+    """A keyword and the names of its options in upper case without spaces, and its lines as they are."""
+
+    keyword: str
+    options: dict[str, str]
+    place: str
+    lines: list[str] = field(default_factory=list)
+
+    def rows(self) -> Iterator[list[str]]:
+        """Yield the fields of each line. A comma at the end of a line starts no field."""
+        for line in self.lines:
+            yield [entry.strip().strip('"') for entry in line.rstrip(", \t").split(",")]
+
+    def required(self, option: str) -> str:
+        """Return the value of an option that the keyword cannot do without."""
+        if not self.options.get(option):
+            raise RbocpError(f"{self.place}: *{self.keyword} needs the option {option}=")
+        return self.options[option]
+
+
+def read_cards(path: Path) -> list[Card]:
+    """Read the keywords of a file and of those that it includes."""
+    cards: list[Card] = []
+    _append_cards(cards, [path.resolve()], path)
+    return cards
+
+
+def _append_cards(cards: list[Card], open_files: list[Path], path: Path) -> None:
+    with open_text(path) as text:
+        lines = [line.strip() for line in text]
+    for index, line in enumerate(lines):
+        if not line or line.startswith("**"):
+            continue
+        if not line.startswith("*"):
+            if cards:
+                cards[-1].lines.append(line)
+            continue
+        # Options continue after a comma at the end of a line, but some programs put one before the data.
+        following = index + 1
+        while line.endswith(",") and following < len(lines) and _continues(lines[following]):
+            line += lines[following]
+            lines[following] = ""
+            following += 1
+        card = _card(line, f"{path}, line {index + 1}")
+        if card.keyword != "INCLUDE":
+            cards.append(card)
+        if "INPUT" in card.options and card.keyword in ("INCLUDE", "NODE", "ELEMENT"):
+            included = _included(card, path, open_files)
+            _append_cards(cards, [*open_files, included.resolve()], included)
+
+
+def _continues(line: str) -> bool:
+    return not line.startswith("*") and ("=" in line or line.upper().startswith(("GENERATE", "INTERNAL")))
+
+
+def _card(line: str, place: str) -> Card:
+    keyword, *settings = re.findall(r'(?:"[^"]*"|[^,])+', line)
+    options = {}
+    for setting in settings:
+        option, _, value = setting.partition("=")
+        options["".join(option.upper().split())] = value.strip().strip('"')
+    return Card("".join(keyword[1:].upper().split()), options, place)
+
+
+def _included(card: Card, path: Path, open_files: list[Path]) -> Path:
+    name = card.required("INPUT").replace("\\", "/")
+    candidates = [open_files[0].parent / name, path.parent / name]
+    file = next((candidate for candidate in candidates if candidate.is_file()), None)
+    if file is None:
+        raise RbocpError(f"{card.place} includes {candidates[0]}, which is missing; copy the two together")
+    if file.resolve() in open_files:
+        raise RbocpError(f"{card.place} includes {file}, which includes itself; remove that line")
+    return file

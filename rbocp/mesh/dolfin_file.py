@@ -1,0 +1,249 @@
+"""The XML of legacy DOLFIN, with its markers and region files.
+
+meshio reads neither intervals, nor markers in the mesh, nor the region files that DOLFIN itself writes.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from xml.parsers import expat
+
+import numpy as np
+
+from rbocp.errors import RbocpError
+from rbocp.mesh.contents import Contents, Elements
+from rbocp.mesh.dolfin_numbering import numbered_entities
+from rbocp.mesh.rows import faces
+from rbocp.mesh.tag_arrays import TagArray, add_groups, tag_arrays
+from rbocp.mesh.text import open_text
+
+# The region files of NAME.xml are NAME_physical_region.xml and so on. `meshio convert` writes the last.
+_SIBLINGS = ("physical_region", "facet_region", "gmsh:physical")
+_CORNERS = {"interval": 2, "triangle": 3, "tetrahedron": 4}
+# The attributes of the XML elements that make up the long lists.
+_COLUMNS = {
+    "vertex": ("index", "x", "y", "z"),
+    "entity": ("index", "value"),
+    "value": ("cell_index", "local_entity", "value"),
+    **{name: ("index", "v0", "v1", "v2", "v3")[: count + 1] for name, count in _CORNERS.items()},
+}
+_FUNCTIONS = ("mesh_function", "meshfunction", "mesh_value_collection")
+# DOLFIN gives an entity without a value the largest unsigned integer.
+_UNSET = (2**32 - 1, 2**64 - 1)
+
+
+@dataclass
+class _Section:
+    """An XML element, and the attributes of the entries that it lists, row after row."""
+
+    tag: str
+    attributes: dict[str, str]
+    entry: str = ""
+    texts: list[str] = field(default_factory=list)
+
+    def table(self, path: Path) -> np.ndarray:
+        """Return the entries as rows of text, after checking their number."""
+        rows = np.array(self.texts, dtype=object).reshape(-1, len(_COLUMNS[self.entry]))
+        size = int(self.attributes.get("size", len(rows)))
+        if size != len(rows):
+            raise RbocpError(
+                f"{path} is damaged: its <{self.tag}> declares {size} entries and has {len(rows)}"
+            )
+        return rows
+
+    def by_index(self, path: Path) -> np.ndarray:
+        """Return the entries in the order of their first attribute, the index, and without it."""
+        rows = self.table(path)
+        index = rows[:, 0].astype(np.int64)
+        order = np.argsort(index)
+        if not np.array_equal(index[order], np.arange(len(rows))):
+            raise RbocpError(f"{path} is damaged: the indices in <{self.tag}> are not 0 to {len(rows) - 1}")
+        return rows[order, 1:]
+
+
+def read_dolfin(path: Path, tag_files: Sequence[Path]) -> Contents:
+    """Read a mesh with the tags in `tag_files`, and in other dimensions with its own and those beside it."""
+    sections = _sections(path)
+    contents = _mesh(path, sections)
+    contents.tags_are_separate = bool(tag_files)
+    name = _stem(path)
+    reader = _TagReader(contents, name)
+    given = [(file, function) for file in tag_files for function in _functions_of_tag_file(file)]
+    others = [(path, function) for function in _functions(sections)]
+    for file in _siblings(path, tag_files):
+        try:
+            others += [(file, function) for function in _functions_of_tag_file(file)]
+        except RbocpError as error:
+            contents.warnings.append(f"has a region file that is left out: {error}")
+
+    # The cells come first, since their regions help to place the facets.
+    arrays: list[TagArray] = []
+    for dim in range(3, -1, -1):
+        chosen = []
+        for file, function in given:
+            if _dimension(file, function) == dim:
+                found = reader.read(file, function)
+                if not found:
+                    raise RbocpError(f"{file} has no tags: it holds no whole numbers that group entities")
+                chosen += found
+        if all(array.holds_values for array in chosen):
+            for file, function in others:
+                try:
+                    chosen += reader.read(file, function) if _dimension(file, function) == dim else []
+                except RbocpError as error:
+                    contents.warnings.append(f"has tags that are left out: {error}")
+        arrays += chosen
+    add_groups(contents, arrays)
+    return contents
+
+
+def _stem(path: Path) -> str:
+    return re.sub(r"\.xml(\.gz)?$", "", path.name, flags=re.IGNORECASE)
+
+
+def _siblings(path: Path, tag_files: Sequence[Path]) -> Iterator[Path]:
+    for ending in _SIBLINGS:
+        files = [path.with_name(f"{_stem(path)}_{ending}{suffix}") for suffix in (".xml", ".xml.gz")]
+        found = [file for file in files if file.is_file()]
+        if found and not any(file.samefile(given) for file in found for given in tag_files):
+            yield found[0]
+
+
+def _sections(path: Path) -> list[_Section]:
+    """Parse a file without building its tree, which would take a kilobyte for each cell."""
+    sections: list[_Section] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        tag = tag.rpartition(":")[2]
+        if tag not in _COLUMNS or not sections:
+            sections.append(_Section(tag, attributes))
+            return
+        if tag == "vertex":
+            attributes = {"y": "0", "z": "0"} | attributes
+        sections[-1].entry = tag
+        sections[-1].texts += [attributes[key] for key in _COLUMNS[tag]]
+
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = start
+    try:
+        with open_text(path) as text:
+            parser.Parse(text.read(4096).lstrip())
+            while chunk := text.read(1 << 20):
+                parser.Parse(chunk)
+            parser.Parse("", True)
+    except (expat.ExpatError, EOFError, OSError) as error:
+        raise RbocpError(
+            f"{path} is truncated or is not DOLFIN XML: its XML is incomplete ({error})"
+        ) from error
+    except KeyError as error:
+        line = parser.CurrentLineNumber
+        raise RbocpError(f"{path} is damaged or is not DOLFIN XML: line {line} lacks {error}") from error
+    return sections
+
+
+def _mesh(path: Path, sections: list[_Section]) -> Contents:
+    by_tag = {section.tag: section for section in sections}
+    if "mesh" not in by_tag:
+        if _functions(sections):
+            raise RbocpError(f"{path} holds tags and no mesh; use read_mesh(MESH, tags={path.name!r})")
+        raise RbocpError(f"{path} is not a DOLFIN XML mesh: it has <{sections[0].tag}> and no <mesh>")
+    cell_type = by_tag["mesh"].attributes.get("celltype", "triangle")
+    if cell_type not in _CORNERS:
+        raise RbocpError(f"{path} has {cell_type} cells; rbocp needs intervals, triangles or tetrahedra")
+    if not all(tag in by_tag and by_tag[tag].texts for tag in ("vertices", "cells")):
+        raise RbocpError(f"{path} has no vertices or no cells; write the mesh again")
+    points = by_tag["vertices"].by_index(path).astype(float)
+    cells = by_tag["cells"].by_index(path).astype(np.int64)
+    return Contents(points, [Elements.simplices(cells)])
+
+
+def _functions(sections: list[_Section]) -> list[_Section]:
+    return [section for section in sections if section.tag in _FUNCTIONS and section.texts]
+
+
+def _functions_of_tag_file(path: Path) -> list[_Section]:
+    functions = _functions(_sections(path))
+    if not functions:
+        raise RbocpError(f"{path} has no tags: it holds no <mesh_function> or <mesh_value_collection>")
+    return functions
+
+
+def _dimension(path: Path, function: _Section) -> int:
+    dim = function.attributes.get("dim", "").strip()
+    if dim not in ("0", "1", "2", "3"):
+        raise RbocpError(f"{path} is damaged: its <{function.tag}> has dim={dim!r}, and not 0, 1, 2 or 3")
+    return int(dim)
+
+
+class _TagReader:
+    """Places the values of mesh functions on the entities of one mesh."""
+
+    def __init__(self, contents: Contents, mesh_name: str) -> None:
+        self.contents = contents
+        self.mesh_name = mesh_name
+        self.cells = contents.elements[0].nodes
+        self.regions = np.zeros(len(self.cells))
+
+    def read(self, path: Path, function: _Section) -> list[TagArray]:
+        """Return the function as an array of tags, or nothing if its values are none."""
+        dim = _dimension(path, function)
+        mesh_dim = self.cells.shape[1] - 1
+        if dim > mesh_dim:
+            raise RbocpError(f"the tags do not fit the mesh: {path} has dimension {dim}, the mesh {mesh_dim}")
+        try:
+            place = self._by_cell if function.entry == "value" else self._by_index
+            nodes, values = place(path, function, dim)
+        except ValueError as error:
+            raise RbocpError(f"{path} is damaged: an entry is no number ({error})") from error
+        is_set = ~np.isin(values, np.array(_UNSET, dtype=float))
+        if function.attributes.get("type") not in ("double", "float") and np.all(values % 1 == 0):
+            values = np.where(is_set, values, 0).astype(np.int64)
+        name = _stem(path).removeprefix(f"{self.mesh_name}_")
+        if name == self.mesh_name:
+            name = function.attributes.get("name", "domains")
+        elements = Elements.simplices(nodes[is_set])
+        return tag_arrays(name, [elements], values[is_set], self.contents.warnings)
+
+    def _by_cell(self, path: Path, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = function.table(path)
+        cell = rows[:, 0].astype(np.int64)
+        local = rows[:, 1].astype(np.int64)
+        values = _numbers(rows[:, 2])
+        entities = faces(self.cells, dim)
+        if (
+            min(cell.min(), local.min()) < 0
+            or cell.max() >= len(entities)
+            or local.max() >= entities.shape[1]
+        ):
+            raise RbocpError(
+                f"the tags do not fit the mesh: {path} refers to cells up to {cell.max()} and local entities "
+                f"up to {local.max()}; the mesh has {len(entities)} cells with {entities.shape[1]} each"
+            )
+        if entities.shape[1] == 1:
+            self.regions[cell] = values
+        return entities[cell, local], values
+
+    def _by_index(self, path: Path, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        values = _numbers(function.by_index(path)[:, 0])
+        if 0 < dim < self.cells.shape[1] - 1:
+            return numbered_entities(self.cells, dim, values, self.regions, str(path)), values
+        nodes = self.cells if dim else np.arange(len(self.contents.points))[:, None]
+        if len(values) != len(nodes):
+            raise RbocpError(
+                f"the tags do not fit the mesh: {path} has {len(values)} values, "
+                f"and the mesh has {len(nodes)} {'cells' if dim else 'vertices'}"
+            )
+        if dim:
+            self.regions = values
+        return nodes, values
+
+
+def _numbers(texts: np.ndarray) -> np.ndarray:
+    """Convert the values of a function. meshio writes them as Python shows them, such as np.int32(1)."""
+    numbers = {"true": 1.0, "false": 0.0}
+    for text in set(texts) - set(numbers):
+        numbers[text] = float(re.sub(r"^np\.\w+\((.*)\)$", r"\1", text))
+    return np.array([numbers[text] for text in texts])

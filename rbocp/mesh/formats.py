@@ -1,0 +1,63 @@
+"""Choose the reader for a mesh file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from rbocp.errors import RbocpError
+from rbocp.mesh.abaqus_file import read_abaqus
+from rbocp.mesh.contents import Contents
+from rbocp.mesh.dolfin_file import read_dolfin
+from rbocp.mesh.gmsh_file import is_gmsh, read_gmsh
+from rbocp.mesh.med_file import read_med
+from rbocp.mesh.meshio_file import meshio_format, read_with_meshio
+from rbocp.mesh.xdmf_file import read_xdmf
+
+_ADVICE = {
+    ".geo": "mesh it with `gmsh -2` or `gmsh -3`",
+    ".pvd": "give one of the .vtu files that it lists",
+    ".pvtu": "save it in one piece, as a .vtu file",
+    ".cae": "write an input file (.inp) from it",
+    ".hdf": "export the mesh from Salome as a .med file",
+}
+
+
+def read_contents(path: Path, tag_files: Sequence[Path]) -> Contents:
+    """Read a file of any format. Gmsh's is known by its content, and the others by their suffix."""
+    try:
+        return _read(path, tag_files)
+    except (RbocpError, MemoryError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise RbocpError(f"{path} is truncated or damaged ({cause}); write it again") from error
+
+
+def _read(path: Path, tag_files: Sequence[Path]) -> Contents:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in (".xdmf", ".xmf"):
+        return read_xdmf(path, tag_files)
+    if suffix == ".h5":
+        raise RbocpError(f"{path} holds only arrays; give the .xdmf file that describes them")
+    if is_gmsh(path):
+        reader = read_gmsh
+    elif suffix == ".inp":
+        reader = read_abaqus
+    elif suffix in (".med", ".mmed", ".rmed"):
+        reader = read_med
+    elif suffix == ".xml":
+        return read_dolfin(path, tag_files)
+    elif meshio_format(path):
+        return read_with_meshio(path, tag_files)
+    else:
+        advice = _ADVICE.get(suffix, "save it in one of these formats, with that suffix")
+        raise RbocpError(
+            f"{path} is neither a Gmsh mesh (format 2.2 or 4.1) nor an .xdmf, .xml, .inp, .med or .vtu file, "
+            f"nor another that meshio reads; {advice}"
+        )
+    if tag_files:
+        raise RbocpError(
+            f"tags= is for XDMF, DOLFIN XML and VTU meshes; a file such as {path} holds its own groups"
+        )
+    return reader(path)

@@ -1,0 +1,204 @@
+"""VTU, VTK, Medit, Nastran and the other formats for which meshio's own reader does the job."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from rbocp.errors import RbocpError
+from rbocp.mesh.contents import Contents, Elements, GmshModel, Label
+from rbocp.mesh.coordinates import match_points
+from rbocp.mesh.tag_arrays import TagArray, add_groups, is_bookkeeping, renumbered, tag_arrays
+from rbocp.mesh.text import open_text
+
+_TEXT_SUFFIXES = {".mesh", ".bdf", ".fem", ".nas", ".vol", ".su2", ".avs", ".off", ".obj", ".dat", ".tec"}
+_TEXT_SUFFIXES |= {".post", ".dato"}
+
+
+def meshio_format(path: Path) -> str | None:
+    """Return the name of the module of meshio that reads this file, if there is one."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix == ".msh":
+        with open_text(path) as text:
+            return "ansys" if text.read(1000).lstrip().startswith("(") else None
+    names = meshio.extension_to_filetypes.get(suffix, [])
+    return next((name for name in names if hasattr(getattr(meshio, name, None), "read")), None)
+
+
+def read_with_meshio(path: Path, tag_files: Sequence[Path]) -> Contents:
+    """Read a mesh with its sets and its arrays of tags, and those in `tag_files`."""
+    messages: list[str] = []
+    mesh = _read(path, messages)
+    blocks = _blocks(mesh)
+    contents = Contents(np.asarray(mesh.points, dtype=float), blocks, warnings=messages)
+    contents.tags_are_separate = bool(tag_files)
+    if "gmsh:physical" in mesh.cell_data and np.any(np.concatenate(mesh.cell_data["gmsh:physical"])):
+        contents.gmsh_model = GmshModel()
+
+    arrays = list(_arrays(mesh, messages))
+    for file in tag_files:
+        other = _read(file, messages)
+        index = match_points(np.asarray(other.points, dtype=float), contents.points)
+        found = [renumbered(array, index) for array in _arrays(other, messages)]
+        if not found:
+            raise RbocpError(
+                f"{file} has no tags: it holds no integer array with one value per cell or facet"
+            )
+        arrays += found
+    add_groups(contents, arrays)
+
+    names = _names(mesh, path)
+    for position, ((name, number), elements) in enumerate(contents.tagged):
+        if number is not None and name is None:
+            contents.tagged[position] = ((names.get((elements.dim, number)), number), elements)
+    contents.tagged += [*_sets(mesh, blocks, meshio_format(path)), *_sets_stored_as_arrays(arrays)]
+    return contents
+
+
+def _read(path: Path, messages: list[str]) -> meshio.Mesh:
+    """Call the format's own reader, since `meshio.read` exits on a bad file. What it prints is a warning."""
+    name = meshio_format(path)
+    if name is None:
+        raise RbocpError(f"{path} has no format that holds tags for this mesh; save it as a .vtu file")
+    printed = io.StringIO()
+    try:
+        with (
+            contextlib.redirect_stdout(printed),
+            contextlib.redirect_stderr(printed),
+            warnings.catch_warnings(action="ignore"),
+            _source(path, name) as source,
+        ):
+            mesh = getattr(meshio, name).read(source)
+    except ImportError as error:
+        raise RbocpError(f"meshio needs another package for {path}; pip install {error.name}") from error
+    except (RbocpError, MemoryError):
+        raise
+    except (Exception, SystemExit) as error:
+        cause = f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
+        raise RbocpError(
+            f"{path} is truncated or damaged, or is a kind of {name} file that meshio cannot read ({cause}); "
+            "write it again, or save it in Gmsh's format"
+        ) from error
+    # The names of SU2's markers, which meshio says it drops, are read in `_names`.
+    remarks = " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split()).split("Warning: ")
+    messages += [f"made meshio warn: {text[:300]}" for text in remarks if text and "string type" not in text]
+    return mesh
+
+
+class _FiniteText(io.TextIOWrapper):
+    """Raises at the end of a truncated file, where some of meshio's readers would ask for lines for ever."""
+
+    reads_at_end = 0
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        line = super().readline(size)
+        self.reads_at_end += not line
+        if self.reads_at_end > 100:
+            raise EOFError("it ends too early")
+        return line
+
+
+@contextlib.contextmanager
+def _source(path: Path, name: str) -> Iterator[str | io.TextIOWrapper]:
+    """Yield what to hand to meshio: the file's name, or for a text format a copy in plain UTF-8."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if name == "tetgen":
+        _check_tetgen(path)
+    if suffix not in _TEXT_SUFFIXES:
+        yield str(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"mesh{suffix}")
+        with open_text(path) as text, copy.open("w", encoding="utf-8") as clean:
+            if name == "nastran":
+                clean.write(_bulk_data(text.read()))
+            else:
+                clean.writelines(f"{line}\n" for line in map(str.strip, text) if line)
+        with _FiniteText(copy.open("rb"), encoding="utf-8") as finite:
+            yield str(copy) if name == "medit" else finite
+
+
+def _bulk_data(text: str) -> str:
+    """Add the line with which meshio expects Nastran's bulk data to begin. Gmsh writes none."""
+    return text if "BEGIN BULK" in text else f"BEGIN BULK\n{text}"
+
+
+def _check_tetgen(path: Path) -> None:
+    for file in (path.with_suffix(".node"), path.with_suffix(".ele")):
+        if not file.is_file():
+            raise RbocpError(f"{path} needs {file.name}, which is missing; copy the two together")
+        with open_text(file) as text:
+            if not any(line.partition("#")[0].strip() for line in text):
+                raise RbocpError(f"{file} is truncated: it holds no numbers")
+
+
+def _blocks(mesh: meshio.Mesh) -> list[Elements]:
+    # The faces of polyhedra form no array. Such cells are refused, and need only be counted.
+    return [
+        Elements(block.type, block.dim, np.zeros((len(block), 1), dtype=np.int64))
+        if block.type.startswith("polyhedron")
+        else Elements(block.type, block.dim, block.data.astype(np.int64))
+        for block in mesh.cells
+    ]
+
+
+def _arrays(mesh: meshio.Mesh, messages: list[str]) -> Iterator[TagArray]:
+    blocks = _blocks(mesh)
+    for name, parts in mesh.cell_data.items():
+        if parts and not is_bookkeeping(name):
+            yield from tag_arrays(name, blocks, np.concatenate(parts), messages)
+    # An array on the nodes is mostly a field, or a constant that stands for no tags at all.
+    nodes = [Elements.vertices(np.arange(len(mesh.points)))]
+    for name, values in mesh.point_data.items():
+        if not is_bookkeeping(name):
+            for array in tag_arrays(name, nodes, values, []):
+                if not array.holds_values and np.any(array.values != array.values[0]):
+                    yield array
+
+
+def _names(mesh: meshio.Mesh, path: Path) -> dict[tuple[int, int], str]:
+    """Return the names that the file gives to its numbers, by dimension and number."""
+    names = {}
+    if "netgen:index" in mesh.cell_data:
+        names = {(int(dim), int(number)): name for name, (number, dim) in mesh.field_data.items()}
+    if "su2:tag" in mesh.cell_data:
+        # meshio numbers a named marker by counting on from the one before.
+        number = 0
+        with open_text(path) as text:
+            for marker in re.findall(r"^\s*MARKER_TAG\s*=\s*(\S+)", text.read(), re.MULTILINE):
+                number = int(marker) if marker.isdecimal() else number + 1
+                if not marker.isdecimal():
+                    names[mesh.points.shape[1] - 1, number] = marker
+    return names
+
+
+def _sets(mesh: meshio.Mesh, blocks: list[Elements], name: str | None) -> Iterator[tuple[Label, Elements]]:
+    # meshio counts the members of FLAC3D's sets through all blocks, and those of other sets in each block.
+    sizes = [len(block.nodes) if name == "flac3d" else 0 for block in blocks]
+    starts = np.cumsum([0, *sizes[:-1]])
+    for set_name, parts in mesh.cell_sets.items():
+        for block, start, members in zip(blocks, starts, parts, strict=False):
+            if members is not None and len(members):
+                yield (set_name, None), block.where(np.asarray(members, dtype=np.int64) - start)
+    for set_name, members in mesh.point_sets.items():
+        yield (set_name, None), Elements.vertices(members)
+
+
+def _sets_stored_as_arrays(arrays: list[TagArray]) -> Iterator[tuple[Label, Elements]]:
+    """meshio writes the sets "a" and "b" to VTU as an array "a-b" of 0, 1 and, for the rest, -1."""
+    for name in dict.fromkeys(array.name for array in arrays):
+        parts = [array for array in arrays if array.name == name]
+        values = np.concatenate([part.values for part in parts])
+        set_names = name.split("-")
+        if values.dtype.kind == "i" and values.max() == len(set_names) - 1 > values.min() >= -1:
+            for number, set_name in enumerate(set_names):
+                for part in parts:
+                    yield (set_name, None), part.elements.where(part.values == number)

@@ -1,0 +1,135 @@
+"""Groups from arrays with one number per element, and which array a plain number refers to.
+
+Files keep tags and material values in arrays of the same kind. The array's name and type tell them apart.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbocp.mesh.contents import Contents, Elements
+
+# An array with more values than this numbers the elements rather than groups them.
+MAX_GROUPS = 4096
+
+# These patterns are searched in an array's name, after it is written as lower-case words with spaces.
+_BOOKKEEPING = re.compile(
+    r"gmsh (geometrical|dim tags|bounding entities)|^vtk |^cell ids$|^(global|original) ?\w* ids?$"
+)
+_TAGS = re.compile(
+    r"tags?\b|mark|region|domain|group|label|zone|gmsh physical|name to read"
+    r"|\b(ids?|refs?|index|physical|parts?|blocks?|attribute|boundar(y|ies)|cells|facets)\b"
+)
+_VALUES = re.compile(
+    r"conduct|diffus|permea|permitt|densit|viscos|capacit|resist|modulus|young|poisson|stiffness|porosit"
+    r"|coeff|propert|thickness|temperature|pressure|source|weight|quality|partition|material (value|param)"
+    r"|\b(k|e|cond|kappa|lambda|rho|mu|nu|sigma|alpha|beta|eps|epsilon|cp|heat|rank)\d*$"
+)
+
+
+@dataclass(frozen=True)
+class TagArray:
+    """An array's values on one block of elements. All of them are whole numbers."""
+
+    name: str
+    elements: Elements
+    values: np.ndarray
+
+    @property
+    def likeness(self) -> tuple[int, bool]:
+        """Rank how much the array looks like tags: first by its name, then by its type."""
+        is_integer = self.values.dtype.kind != "f"
+        if is_bookkeeping(self.name):
+            return -2, is_integer
+        words = _words(self.name)
+        return bool(_TAGS.search(words)) - bool(_VALUES.search(words)), is_integer
+
+    @property
+    def holds_values(self) -> bool:
+        """Tell whether the name or the type suggests a material's values rather than tags."""
+        return self.likeness < (0, True)
+
+
+def _words(name: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Tell whether a program writes the array of this name for its own use."""
+    return bool(_BOOKKEEPING.search(_words(name)))
+
+
+def tag_arrays(
+    name: str, blocks: Sequence[Elements], values: np.ndarray, warnings: list[str]
+) -> list[TagArray]:
+    """Split an array over its blocks. Return nothing unless it has one whole number per element."""
+    if values.dtype.kind not in "biuf" or values.size != len(values):
+        return []
+    values = values.ravel()
+    if values.dtype.kind == "f" and not (np.isfinite(values).all() and np.all(values % 1 == 0)):
+        return []
+    if len(np.unique(values)) > MAX_GROUPS:
+        warnings.append(f"has more than {MAX_GROUPS} values in {name!r}; they are not read as tags")
+        return []
+    ends = np.cumsum([len(block.nodes) for block in blocks])
+    parts = zip(blocks, np.split(values, ends[:-1]), strict=True)
+    return [TagArray(name, block, part) for block, part in parts if len(part)]
+
+
+def add_groups(contents: Contents, arrays: Iterable[TagArray], *, share_numbers: bool = False) -> None:
+    """Add a group for each value of each array.
+
+    Where a dimension has several arrays, a group is named "array:value", and the plain numbers go to the
+    arrays that look most like tags. With `share_numbers`, the others get the numbers that are left.
+    """
+    by_dimension = defaultdict(list)
+    for array in arrays:
+        by_dimension[array.elements.dim].append(array)
+    for dim, its_arrays in by_dimension.items():
+        _add_dimension(contents, dim, its_arrays, share_numbers)
+
+
+def _add_dimension(contents: Contents, dim: int, arrays: list[TagArray], share_numbers: bool) -> None:
+    # Arrays of one name in several files are one array, unless some hold integers and others do not.
+    integer_names = {array.name for array in arrays if array.values.dtype.kind != "f"}
+    likeness = {}
+    groups: dict[int, dict[str, list[Elements]]] = defaultdict(lambda: defaultdict(list))
+    for array in arrays:
+        is_namesake = array.values.dtype.kind == "f" and array.name in integer_names
+        name = f"{array.name} (float)" if is_namesake else array.name
+        for value in np.unique(array.values):
+            if value != 0 or name != "gmsh:physical":
+                likeness[name] = array.likeness
+                groups[int(value)][name].append(array.elements.where(array.values == value))
+
+    taken = {number for (_, number), elements in contents.tagged if elements.dim == dim}
+    for number, by_array in groups.items():
+        best = max(likeness[name] for name in (by_array if share_numbers else likeness))
+        owners = [name for name in by_array if likeness[name] == best]
+        # A number that equally likely arrays give to different elements would be ambiguous.
+        if number in taken or not all(_same(by_array[owners[0]], by_array[name]) for name in owners[1:]):
+            owners = []
+        for name, parts in by_array.items():
+            is_plain = name in owners and len(likeness) == 1
+            label = (None if is_plain else f"{name}:{number}", number if name in owners else None)
+            contents.tagged += [(label, elements) for elements in parts]
+
+
+def _same(first: list[Elements], second: list[Elements]) -> bool:
+    def distinct(parts: list[Elements]) -> np.ndarray:
+        corners = np.vstack([part.nodes[:, : part.dim + 1] for part in parts])
+        return np.unique(np.sort(corners, axis=1), axis=0)
+
+    return np.array_equal(distinct(first), distinct(second))
+
+
+def renumbered(array: TagArray, index: np.ndarray) -> TagArray:
+    """Return the array with `index[node]` for each node of its elements."""
+    elements = array.elements
+    return TagArray(array.name, Elements(elements.kind, elements.dim, index[elements.nodes]), array.values)
