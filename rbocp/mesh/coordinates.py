@@ -102,7 +102,7 @@ def match_points(points: np.ndarray, mesh_points: np.ndarray) -> np.ndarray:
     mesh_points = mesh_points[:, :width]
     if np.array_equal(points, mesh_points, equal_nan=True):
         return np.arange(len(points))
-    is_single = any(np.array_equal(x, x.astype(np.float32)) for x in (points, mesh_points))
+    is_single = np.array_equal(points, points.astype(np.float32))
     roundoff = (1e-7 if is_single else _TRANSFORMED) * np.abs(mesh_points).max(axis=0)
     # Each axis is measured by its own extent, so that a thin mesh is like any other.
     extent = np.ptp(mesh_points, axis=0)

@@ -12,6 +12,7 @@ from rbocp.mesh.dolfin_file import read_dolfin
 from rbocp.mesh.gmsh_file import is_gmsh, read_gmsh
 from rbocp.mesh.med_file import read_med
 from rbocp.mesh.meshio_file import meshio_format, read_with_meshio
+from rbocp.mesh.text import suffix_of
 from rbocp.mesh.xdmf_file import read_xdmf
 
 _ADVICE = {
@@ -35,7 +36,7 @@ def read_contents(path: Path, tag_files: Sequence[Path]) -> Contents:
 
 
 def _read(path: Path, tag_files: Sequence[Path]) -> Contents:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix = suffix_of(path)
     if suffix in (".xdmf", ".xmf"):
         return read_xdmf(path, tag_files)
     if suffix == ".h5":

@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import IO, Any
 
 import meshio
 import numpy as np
@@ -17,15 +18,14 @@ from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements, GmshModel, Label
 from rbocp.mesh.coordinates import match_points
 from rbocp.mesh.tag_arrays import TagArray, add_groups, is_bookkeeping, renumbered, tag_arrays
-from rbocp.mesh.text import open_text
+from rbocp.mesh.text import open_text, suffix_of
 
-_TEXT_SUFFIXES = {".mesh", ".bdf", ".fem", ".nas", ".vol", ".su2", ".avs", ".off", ".obj", ".dat", ".tec"}
-_TEXT_SUFFIXES |= {".post", ".dato"}
+_TEXT_FORMATS = {"nastran", "netgen", "su2", "avsucd", "off", "obj", "tecplot", "permas"}
 
 
 def meshio_format(path: Path) -> str | None:
     """Return the name of the module of meshio that reads this file, if there is one."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    suffix = suffix_of(path)
     if suffix == ".msh":
         with open_text(path) as text:
             return "ansys" if text.read(1000).lstrip().startswith("(") else None
@@ -77,6 +77,7 @@ def _read(path: Path, messages: list[str]) -> meshio.Mesh:
             _source(path, name) as source,
         ):
             mesh = getattr(meshio, name).read(source)
+        _check_complete(path, name, mesh, messages)
     except ImportError as error:
         raise RbocpError(f"meshio needs another package for {path}; pip install {error.name}") from error
     except (RbocpError, MemoryError):
@@ -93,37 +94,63 @@ def _read(path: Path, messages: list[str]) -> meshio.Mesh:
     return mesh
 
 
-class _FiniteText(io.TextIOWrapper):
-    """Raises at the end of a truncated file, where some of meshio's readers would ask for lines for ever."""
+class _FiniteFile(io.FileIO):
+    """Raises at the end of a truncated file, where some of meshio's readers would ask for more for ever."""
 
     reads_at_end = 0
 
-    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
-        line = super().readline(size)
-        self.reads_at_end += not line
+    def readinto(self, buffer: Any, /) -> int | None:
+        count = super().readinto(buffer)
+        self.reads_at_end = 0 if count else self.reads_at_end + 1
         if self.reads_at_end > 100:
             raise EOFError("it ends too early")
-        return line
+        return count
 
 
 @contextlib.contextmanager
-def _source(path: Path, name: str) -> Iterator[str | io.TextIOWrapper]:
-    """Yield what to hand to meshio: the file's name, or for a text format a copy in plain UTF-8."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+def _source(path: Path, name: str) -> Iterator[str | IO[Any]]:
+    """Yield the file, or its name, as the format's reader takes it. Text is copied into plain UTF-8."""
     if name == "tetgen":
         _check_tetgen(path)
-    if suffix not in _TEXT_SUFFIXES:
+    if name in ("ansys", "mdpa", "ply"):
+        with io.BufferedReader(_FiniteFile(path)) as stream:
+            yield stream
+        return
+    if not _is_text(path, name):
         yield str(path)
         return
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, f"mesh{suffix}")
+        copy = Path(folder, f"mesh{suffix_of(path)}")
         with open_text(path) as text, copy.open("w", encoding="utf-8") as clean:
             if name == "nastran":
                 clean.write(_bulk_data(text.read()))
+            elif name == "vtk":  # Its title is a line of its own, also if it is blank.
+                clean.write(text.read().lstrip())
             else:
                 clean.writelines(f"{line}\n" for line in map(str.strip, text) if line)
-        with _FiniteText(copy.open("rb"), encoding="utf-8") as finite:
-            yield str(copy) if name == "medit" else finite
+        with io.TextIOWrapper(io.BufferedReader(_FiniteFile(copy)), encoding="utf-8") as finite:
+            yield finite if name in _TEXT_FORMATS else str(copy)
+
+
+def _is_text(path: Path, name: str) -> bool:
+    if name != "vtk":
+        return name in _TEXT_FORMATS or suffix_of(path) == ".mesh"
+    with open_text(path) as text:
+        return bool(re.search(r"^\s*ASCII\s*$", text.read(1000), re.MULTILINE | re.IGNORECASE))
+
+
+def _check_complete(path: Path, name: str, mesh: meshio.Mesh, messages: list[str]) -> None:
+    """Notice the truncated text files that meshio reads as smaller meshes."""
+    if name not in ("vtk", "medit") or not _is_text(path, name):
+        return
+    with open_text(path) as file:
+        text = file.read()
+    count = sum(len(block) for block in mesh.cells)
+    declared = re.search(r"^\s*CELL_TYPES\s+(\d+)", text, re.MULTILINE)
+    if declared and count < int(declared[1]):
+        raise ValueError(f"{count} of its {declared[1]} cells could be read")
+    if name == "medit" and not re.search(r"^\s*End\s*$", text, re.MULTILINE):
+        messages.append("does not close with End, so it may be truncated")
 
 
 def _bulk_data(text: str) -> str:

@@ -8,6 +8,11 @@ import io
 from pathlib import Path
 
 
+def suffix_of(path: Path) -> str:
+    """Return the suffix that tells a file's format, in lower case: ".xml" for PLATE.XML.gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def open_text(path: Path) -> io.TextIOWrapper:
     """Open a file for reading. Bytes that its encoding does not allow become U+FFFD."""
     with path.open("rb") as file:
