@@ -23,6 +23,7 @@ def folder(tmp_path):
         ("f", [1, 2], "conductivity", [2, 1]),
         ("f", [1, 2], "steel", [50.0, 1.0]),
         ("gmsh:physical", [1, 2], "material", [2, 1]),
+        ("cell_tags", [1, 2], "MaterialIDs", [2, 1]),
         ("subdomains", [1.0, 2.0], "steel", [2.0, 1.0]),
         ("material", [1.0, 2.0], "kappa", [2, 1]),
     ],
@@ -76,9 +77,10 @@ def test_a_flat_face_gets_a_warning(folder, size, script, version, evidence):
 
 
 @serial
-def test_a_flat_face_in_med_and_a_straight_edge(folder):
-    with pytest.warns(UserWarning, match="flat face"):
-        read_mesh(exported(folder, f"s = 1; {BOX} Physical Surface(1) = {{6}};", ".med"))
+def test_a_flat_face_in_other_formats_and_a_straight_edge(folder):
+    for suffix in (".med", ".vtk"):
+        with pytest.warns(UserWarning, match="flat face"):
+            read_mesh(exported(folder, f"s = 1; {BOX} Physical Surface(1) = {{6}};", suffix))
     script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Physical Curve(1) = {1};'
     with pytest.warns(UserWarning, match="straight edge of a 2D model.*Physical Surface"):
         read_mesh(from_gmsh(folder, script))

@@ -204,6 +204,8 @@ FLAT_DECK = """*Heading
  Upper,
 *Surface, type=NODE, name=Tip
  30, 1.
+*Orientation, name=round, system=C
+ 0, 0, 0, 0, 0, 1
 *Step
 *Node Output
  NT

@@ -120,7 +120,8 @@ class _Model:
             "SURFACE": self._surface,
         }
         for card in cards:
-            if card.keyword in _GENERATORS or card.options.get("SYSTEM", "R").upper() in ("C", "S"):
+            is_polar = card.keyword == "NODE" and card.options.get("SYSTEM", "R").upper() in ("C", "S")
+            if card.keyword in _GENERATORS or is_polar:
                 raise RbocpError(
                     f"{card.place}: rbocp does not compute nodes or elements as this *{card.keyword} does; "
                     "import the file in Abaqus/CAE and write it again, which lists them all"

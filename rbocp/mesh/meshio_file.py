@@ -40,7 +40,9 @@ def read_with_meshio(path: Path, tag_files: Sequence[Path]) -> Contents:
     blocks = _blocks(mesh)
     contents = Contents(np.asarray(mesh.points, dtype=float), blocks, warnings=messages)
     contents.tags_are_separate = bool(tag_files)
-    if "gmsh:physical" in mesh.cell_data and np.any(np.concatenate(mesh.cell_data["gmsh:physical"])):
+    # These are the physical groups as `meshio convert` names them, and as Gmsh does in a VTK file.
+    physical = mesh.cell_data.get("gmsh:physical") or mesh.cell_data.get("CellEntityIds", [])
+    if any(np.any(numbers > 0) for numbers in physical):
         contents.gmsh_model = GmshModel()
 
     arrays = list(_arrays(mesh, messages))

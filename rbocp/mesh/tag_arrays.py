@@ -41,18 +41,19 @@ class TagArray:
     values: np.ndarray
 
     @property
-    def likeness(self) -> tuple[int, bool]:
-        """Rank how much the array looks like tags: first by its name, then by its type."""
+    def likeness(self) -> tuple[int, bool, bool]:
+        """Rank how much the array looks like tags: by name, by type, and last by naming no material."""
         is_integer = self.values.dtype.kind != "f"
         if is_bookkeeping(self.name):
-            return -2, is_integer
+            return -2, is_integer, False
         words = _words(self.name)
-        return bool(_TAGS.search(words)) - bool(_VALUES.search(words)), is_integer
+        by_name = bool(_TAGS.search(words)) - bool(_VALUES.search(words))
+        return by_name, is_integer, "material" not in words
 
     @property
     def holds_values(self) -> bool:
         """Tell whether the name or the type suggests a material's values rather than tags."""
-        return self.likeness < (0, True)
+        return self.likeness[:2] < (0, True)
 
 
 def _words(name: str) -> str:
