@@ -59,6 +59,7 @@ def errors(folder):
         "evaluation": lambda: with_broken(fem.Expression, "eval", lambda: plate.problem(control=bounded)),
         "domains": lambda: with_broken(fem.forms, "get_integration_domains", plate.problem),
         "matrix": lambda: with_broken(dolfinx.fem.petsc, "assemble_matrix", plate.problem),
+        "condition": lambda: plate.dirichlet(0.0, "broken" if world.rank == 1 else "west"),
         "marker": lambda: with_broken(dolfinx.mesh, "compute_midpoints", Plate),
     }
     found = {}

@@ -27,6 +27,8 @@ from rbocp.reduced.operators import MAX_TERMS
 PENALTY = 1e4
 # A source goes into the lifting if that divides the constant in the cost by at least this.
 OFFSET = 1e3
+# A reaction is weak if the state of a uniform source varies by less than this share of its mean.
+WEAK = 1 / 32
 
 
 class Lifter:
@@ -107,7 +109,8 @@ class Lifter:
 
         candidates = []
         with suppress(RbocpError):  # Any lifting is right; a poor one is only less accurate.
-            candidates.append(self._raised(lifting, misfit, mass))
+            if not lifting:
+                candidates.append(self._target_level(misfit, mass))
             loads = summed(self._ambient_loads(np.ones(len(self.penalized), bool)))
             count = len({*loads, *self.boundary})
             if count * max(len(self.stiffness), (count + 1) * len(mass)) <= MAX_TERMS:
@@ -121,25 +124,20 @@ class Lifter:
                 least = constant
         return best
 
-    def _raised(self, lifting: Family, misfit: Misfit, mass: Family) -> Family:
-        """The lifting at the target's level, if the source holds an ambient value near that. Else as it is."""
+    def _target_level(self, misfit: Misfit, mass: Family) -> Family:
+        """The target's mean as a lifting, if the source holds an ambient value but hardly pins the state to it.
+
+        With so weak a reaction, a small control moves the state far from where it would be without one.
+        """
         mu = self.box.reference
-        size = self.numbering.size
-        none = np.zeros(len(self.penalized))
-        reaction = self._at(self.reactions, mu) + none
-        pull = np.where(self.penalized, 0.0, reaction)
-        rows = np.flatnonzero(pull[:size])
-        if not len(rows) or not mass:
-            return lifting
-        # The rise is 1 but for where a Dirichlet condition or a penalty holds the state.
-        is_held = size < len(none) or self.penalized.any()
-        rise = self._state(none, pull) if is_held else none + 1
-        square = rise @ (self._at(mass, mu) @ rise)
-        level = rise @ (self._at(misfit.target, mu) + none) / square if square > 0 else 0.0
-        load = self._at(self.source, mu) - _applied(self.reference, reaction, self._at(lifting, mu) + none)
-        if not np.abs(load - level * pull)[rows].sum() < np.abs(load[rows]).sum() / 4:
-            return lifting
-        return summed([*lifting.items(), (1.0, level * rise)])
+        ones = np.ones(len(self.penalized))
+        response = self._state(0 * ones, ones)
+        if self.numbering.size < len(ones) or np.ptp(response) > WEAK * response.mean() or not mass:
+            return {}
+        reaction = self._at(self.reactions, mu) * ones
+        level = np.sum(self._at(misfit.target, mu)) / (self._at(mass, mu).sum() or np.inf)
+        load = np.where(reaction != 0, self._at(self.source, mu), 0.0)
+        return {1.0: level * ones} if np.abs(load - level * reaction).sum() < np.abs(load).sum() else {}
 
     def _ambient_loads(self, rows: np.ndarray) -> Iterator[tuple[Theta, np.ndarray]]:
         """The terms of f on some rows, each with the coefficient of the state that it causes.

@@ -16,6 +16,7 @@ import numpy as np
 
 from rbocp.errors import RbocpError
 from rbocp.mesh.groups import Group, Tag
+from rbocp.parallel import from_all, meet
 
 _WHY_EMPTY = {
     "cell": "a marker takes a cell if it holds at its midpoint",
@@ -99,7 +100,7 @@ def shown(tag: Tag) -> str:
 
 
 def _union(comm: MPI.Comm, values: np.ndarray) -> set[int]:
-    return {value for part in comm.allgather(np.unique(values).tolist()) for value in part}
+    return {value for part in from_all(comm, np.unique(values).tolist()) for value in part}
 
 
 def _split(
@@ -108,11 +109,13 @@ def _split(
     """A label for each local entity, and for each label its groups. Label 0 is in no group."""
     labels = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
     members: list[tuple[int, ...]] = [()]
+    meet(comm)
     marks = dolfinx.la.vector(index_map)
     for index, group in enumerate(groups):
         # An entity that one rank marks is marked on all that see it.
         marks.array[:] = 0
         marks.array[group.entities] = 1
+        meet(comm)
         marks.scatter_reverse(dolfinx.la.InsertMode.add)
         marks.scatter_forward()
         inside = np.flatnonzero(marks.array)

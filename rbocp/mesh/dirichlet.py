@@ -10,8 +10,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rbocp.compilation import compiled_expression
 from rbocp.errors import RbocpError
-from rbocp.parallel import collective
+from rbocp.parallel import collective, from_all
 
 
 class Dirichlet(fem.DirichletBC):
@@ -71,7 +72,7 @@ def _copy_if_stale(function: fem.Function) -> fem.Function | None:
     copy = function.copy()
     copy.x.scatter_forward()
     is_stale = not np.array_equal(copy.x.array, function.x.array, equal_nan=True)
-    return copy if function.function_space.mesh.comm.allreduce(int(is_stale)) else None
+    return copy if any(from_all(function.function_space.mesh.comm, is_stale)) else None
 
 
 @contextmanager
@@ -108,7 +109,7 @@ def _check_values(values: np.ndarray, where: str) -> None:
 def _interpolate(space: fem.FunctionSpace, value: ufl.core.expr.Expr) -> fem.Function:
     function = fem.Function(space)
     if not isinstance(value, fem.Function):
-        value = fem.Expression(value, space.element.interpolation_points, comm=space.mesh.comm)
+        value = compiled_expression(value, space.element.interpolation_points, space.mesh.comm)
     function.interpolate(value)
     function.x.scatter_forward()
     return function

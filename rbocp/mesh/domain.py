@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 import ufl
@@ -15,6 +13,7 @@ from rbocp.errors import RbocpError
 from rbocp.mesh.atoms import Atoms, shown
 from rbocp.mesh.dirichlet import Dirichlet
 from rbocp.mesh.groups import Group, Marker, Tag, as_groups
+from rbocp.parallel import from_all, guarded, meet
 
 Groups: TypeAlias = Mapping[Any, Marker] | dolfinx.mesh.MeshTags | list[Group] | None
 
@@ -51,14 +50,22 @@ class Domain:
             raise RbocpError(
                 f"{name} has {topology.cell_name()} cells; rbocp needs intervals, triangles or tetrahedra"
             )
-        topology.create_entities(dim - 1)
-        for pair in ((dim - 1, dim), (dim, dim - 1), (dim, dim)):
-            topology.create_connectivity(*pair)
         self.mesh = mesh
-        self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
         self._name = name
+        with guarded(mesh.comm):
+            topology.create_entities(dim - 1)
+            for pair in ((dim - 1, dim), (dim, dim - 1), (dim, dim)):
+                topology.create_connectivity(*pair)
+            self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+            self._find_groups(cells, facets, edges, points)
+            self._classify_facets()
+
+    def _find_groups(self, cells: Groups, facets: Groups, edges: Groups, points: Groups) -> None:
+        mesh = self.mesh
+        topology = mesh.topology
+        dim = topology.dim
         if dim == 1 and edges is not None:
-            raise RbocpError(f"the edges of {name} are its cells, as it is one-dimensional; use cells=")
+            raise RbocpError(f"the edges of {self._name} are its cells, as it is one-dimensional; use cells=")
         self._cells = self._atoms(dim, as_groups(mesh, dim, cells, "cells"), "cell")
         facet_groups = as_groups(mesh, dim - 1, facets, "facets")
         if dim == 1:
@@ -76,12 +83,16 @@ class Domain:
             self._points = self._atoms(0, as_groups(mesh, 0, points, "points"), "point")
             self._constrainable.append(self._points)
 
+    def _classify_facets(self) -> None:
+        """Tell boundary facets from inner ones."""
+        topology = self.mesh.topology
+        dim = topology.dim
         self._boundary = dolfinx.mesh.exterior_facet_indices(topology)
         inner = np.setdiff1d(np.arange(topology.index_map(dim - 1).size_local), self._boundary)
         self._outer_ids = self._facets.ids_among(self._boundary)
         self._inner_ids = self._facets.ids_among(inner)
         sides = np.diff(topology.connectivity(dim - 1, dim).offsets)
-        self._has_both_sides = mesh.comm.allreduce(bool(np.all(sides[inner] > 1)), op=MPI.LAND)
+        self._has_both_sides = all(from_all(self.mesh.comm, np.all(sides[inner] > 1)))
 
     def __repr__(self) -> str:
         topology = self.mesh.topology
@@ -123,11 +134,12 @@ class Domain:
             tags: The names or numbers of groups of facets, edges or points, inner ones too. A tag that a
                 group of facets has means that group alone. With no tag, it holds on the whole boundary.
         """
-        if tags:
-            dofs = np.unique(np.concatenate([self._constrained_dofs(tag) for tag in tags]))
-        else:
-            dofs = self._dofs(self._facets.dim, self._boundary)
-        return Dirichlet(self.space, value, dofs, ", ".join(map(str, tags)) or "the boundary")
+        with guarded(self.mesh.comm):
+            if tags:
+                dofs = np.unique(np.concatenate([self._constrained_dofs(tag) for tag in tags]))
+            else:
+                dofs = self._dofs(self._facets.dim, self._boundary)
+            return Dirichlet(self.space, value, dofs, ", ".join(map(str, tags)) or "the boundary")
 
     def _atoms(self, dim: int, groups: list[Group], kind: str) -> Atoms:
         return Atoms(self.mesh, dim, groups, kind, self._name)
@@ -136,6 +148,7 @@ class Domain:
         topology = self.mesh.topology
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
+        meet(self.mesh.comm)
         return dolfinx.fem.locate_dofs_topological(self.space, dim, entities)
 
     def _constrained_dofs(self, tag: Tag) -> np.ndarray:
@@ -148,7 +161,7 @@ class Domain:
         dofs = self._dofs(having[0].dim, having[0].entities([tag]))
         if having[0] is not self._facets and len(having) > 1:
             at_points = self._dofs(0, self._points.entities([tag]))
-            if self.mesh.comm.allreduce(len(np.setxor1d(dofs, at_points))):
+            if any(from_all(self.mesh.comm, len(np.setxor1d(dofs, at_points)))):
                 raise RbocpError(
                     f"the tag {shown(tag)} is that of a group of edges and of a group of points in "
                     f"{self._name}; select one by its name, or give them different numbers"

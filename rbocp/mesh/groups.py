@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 
 from rbocp.errors import RbocpError
-from rbocp.parallel import collective
+from rbocp.parallel import collective, from_all
 
 Tag = str | int
 Marker = Callable[[np.ndarray], Any]
@@ -57,7 +57,7 @@ def as_groups(mesh: dolfinx.mesh.Mesh, dim: int, given: Any, keyword: str) -> li
         raise RbocpError(f"{keyword}= needs MeshTags of dimension {dim}; these have dimension {given.dim}")
     if getattr(given.topology, "_cpp_object", given.topology) is not mesh.topology._cpp_object:
         raise RbocpError(f"the MeshTags given as {keyword}= belong to another mesh")
-    numbers = np.unique(np.concatenate(mesh.comm.allgather(np.unique(given.values))))
+    numbers = np.unique(np.concatenate(from_all(mesh.comm, np.unique(given.values))))
     if np.any(numbers != np.round(numbers)):
         raise RbocpError(f"the MeshTags given as {keyword}= must have integer values")
     return [Group(None, int(number), given.indices[given.values == number]) for number in numbers]

@@ -19,7 +19,7 @@ from rbocp.mesh.domain import Domain
 from rbocp.mesh.groups import Group
 from rbocp.mesh.rows import find_rows
 from rbocp.mesh.simplices import Simplices, simplices
-from rbocp.parallel import collective
+from rbocp.parallel import collective, guarded
 
 File = str | os.PathLike[str]
 
@@ -43,6 +43,18 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
             for warning in whole.warnings:
                 warnings.warn(f"{path} {warning}", stacklevel=2)
     labelled, ignore_case = comm.bcast(whole and (whole.groups, whole.names_ignore_case))
+    with guarded(comm):
+        return _distributed(comm, whole, labelled, ignore_case, Path(path).name)
+
+
+def _distributed(
+    comm: MPI.Comm,
+    whole: Simplices | None,
+    labelled: list[dict[Label, np.ndarray]],
+    ignore_case: bool,
+    name: str,
+) -> Domain:
+    """Share out the mesh that rank 0 holds as `whole`. `labelled` are its groups, by dimension."""
     dim = len(labelled) - 1
     mesh = dolfinx.mesh.create_mesh(
         comm,
@@ -60,7 +72,7 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
         facets=groups[dim - 1],
         edges=groups[1] if dim == 3 and groups[1] else None,
         points=groups[0] if dim > 1 else None,
-        name=Path(path).name,
+        name=name,
     )
 
 
