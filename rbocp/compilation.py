@@ -8,16 +8,18 @@ waits and nothing needs a lock. Two processes that need the same form at the sam
 
 from __future__ import annotations
 
+import importlib
 import logging
 import os
 import shutil
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from mpi4py import MPI
 
@@ -33,7 +35,7 @@ from rbocp.parallel import collective
 
 Options = dict[str, Any]
 # FFCx compiles a form, or an expression with its reference points.
-Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
+Source: TypeAlias = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
 
 # This macro changes no code, but the flags are part of an entry's name. So our entries never share a name
 # with one that plain DOLFINx is writing, or that the orphaned compiler of a killed run may still overwrite.
@@ -41,6 +43,8 @@ _OWN_NAME_FLAG = "-DRBOCP_CACHE_ENTRY"
 _BUILD_FOLDER_PREFIX = "rbocp-build-"
 # A build folder of this age, in seconds, belongs to no live process on any host.
 _ABANDONED_AFTER = 7 * 24 * 3600
+# What FFCx and CFFI import during the first compilation of a process.
+_COMPILER_MODULES = ("ffcx.compiler", "cffi.cparser", "cffi.recompiler", "cffi._shimmed_dist_utils")
 
 
 def compiled_form(form: Any) -> Any:
@@ -133,6 +137,7 @@ def _entry_for(source: Source, ffcx_options: Options, jit_options: Options) -> _
 def _compile(source: Source, ffcx_options: Options, jit_options: Options) -> None:
     """Compile in a new folder, and move the result into the cache."""
     cache = jit_options["cache_dir"].absolute()
+    _import_compiler()
     with _build_folder(cache) as folder, _root_logger_kept():
         try:
             _, module, _ = jit.ffcx_jit(
@@ -144,6 +149,22 @@ def _compile(source: Source, ffcx_options: Options, jit_options: Options) -> Non
                 raise
             raise RbocpError(f"{type(error).__name__}: {error}") from error
         _publish(_Entry.named(module.__name__, folder), _Entry.named(module.__name__, cache))
+
+
+def _import_compiler() -> None:
+    """Import the compiler's modules in a thread, where Ctrl-C cannot reach them.
+
+    A half-imported pycparser or setuptools stays broken, and a notebook could compile nothing any more.
+    """
+
+    def import_all() -> None:
+        for name in _COMPILER_MODULES:
+            with suppress(Exception):  # If the module is needed, FFCx will report the error.
+                importlib.import_module(name)
+
+    importer = threading.Thread(target=import_all)
+    importer.start()
+    importer.join()
 
 
 def _publish(built: _Entry, cached: _Entry) -> None:

@@ -1,7 +1,9 @@
 """Compile in a process of its own, for test_compilation.py. The argument names what to do."""
 
+import importlib
 import logging
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -45,10 +47,29 @@ def check_ranks():
     check_power(2)
 
 
+def check_interrupted_import():
+    """Press Ctrl-C when pycparser is half imported, and then try again, as in a notebook."""
+    pressed = []
+
+    def press(event, arguments):
+        if event == "import" and arguments[0] == "pycparser.c_parser" and not pressed:
+            importlib.import_module("pycparser.c_ast")
+            pressed.append(True)
+            os.kill(os.getpid(), signal.SIGINT)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.addaudithook(press)
+    with pytest.raises(KeyboardInterrupt):
+        check_power(2)
+    check_power(2)
+
+
 match sys.argv[1]:
     case "rbocp":
         check_power(2)
     case "dolfinx":
         check_power(2, fem.form)
+    case "interrupted-import":
+        check_interrupted_import()
     case "ranks":
         check_ranks()

@@ -239,6 +239,11 @@ def test_two_live_processes_both_finish(library, environment, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_process_can_go_on_after_an_interrupt_in_the_compilers_imports(environment):
+    subprocess.run([sys.executable, SCRIPT, "interrupted-import"], env=environment, check=True, timeout=120)
+
+
+@pytest.mark.slow
 def test_rank_zero_compiles_and_logs_and_failures_reach_all_ranks(mpirun, environment, tmp_path):
     done = mpirun(3, "-m", "mpi4py", SCRIPT, "ranks", env=environment, cwd=tmp_path, timeout=120)
     assert done.stderr.count("still compiling") == 1
