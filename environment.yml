@@ -13,16 +13,17 @@ dependencies:
   - numpy>=2
   - scipy>=1.13
   - numba>=0.60
+  - threadpoolctl>=3.5
   - matplotlib-base
   - pyvista
   - meshio>=5.3.5,<5.4
   - h5py
-  - threadpoolctl
   - ipywidgets
   - jupyterlab
   - nbclient
   - python-gmsh
   - pytest
+  - pytest-xdist>=3.6
   - pip
   - pip:
       - --editable .

@@ -8,10 +8,30 @@ import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Ranks share the cores with each other and with the other workers, so they must not wait by spinning.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 # The tests compile hundreds of forms for tiny meshes, so optimizing them would cost more than it saves.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
 
 from mpi4py import MPI  # noqa: F401  (loads the MPI library before any test imports DOLFINx)
+
+from rbocp import compilation_log
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_xdist_auto_num_workers(config):
+    """Run a single file, or any run with -s, in this process. An explicit `-n 2` still starts workers."""
+    paths = {Path(argument.partition("::")[0]) for argument in config.args}
+    single_file = len(paths) == 1 and paths.pop().is_file()
+    if single_file or config.getoption("capture") == "no":
+        return 0
+    return None
+
+
+@pytest.fixture(autouse=True)
+def new_stretch_of_compiling():
+    """Keep the compile time of earlier tests from adding up to a warning in this one."""
+    compilation_log._stretch = compilation_log.Stretch()
 
 
 @pytest.fixture(scope="session")
@@ -25,8 +45,6 @@ def mpirun():
     def run(ranks, *arguments, timeout=240, check=True, env=None, **options):
         path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
         environment = {**os.environ, "PYTHONPATH": path, "MPIEXEC_TIMEOUT": str(timeout), **(env or {})}
-        # More ranks than cores must not wait by spinning.
-        environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
         command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
         done = subprocess.run(
             command, capture_output=True, text=True, timeout=timeout + 10, env=environment, **options
