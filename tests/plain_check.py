@@ -17,7 +17,8 @@ from plain_projection import PlainControl
 from scipy.spatial import KDTree
 
 EPSILON = np.finfo(float).eps
-# A residual is at round-off if no entry exceeds this share of the sum of its terms' magnitudes.
+# A residual is at round-off if no entry exceeds this share of the sum of its terms' magnitudes. The adjoint
+# equation needs most of it, since it takes up what Newton's method leaves over.
 ROUNDOFF = 1e-12
 # The checker's own cost is trusted to this share of the magnitudes of its terms.
 COST_ROUNDING = 8 * EPSILON
@@ -133,7 +134,10 @@ class PlainProblem:
         return state
 
     def tracking(self, values):
-        """Return Σ ½ ∫ weight (y − target)² for these values of y, and its first and second derivative."""
+        """Return Σ ½ ∫ weight (y − target)² for these values of y, and its first and second derivative.
+
+        Data that are no polynomials need a measure with a degree, or the three get different rules.
+        """
         state = fem.Function(self.space)
         state.x.array[:] = values
         cost = slope = mass = 0.0
@@ -157,7 +161,8 @@ class PlainProblem:
         state = solution.state.values[order] - self.level
         adjoint = solution.adjoint.values[order]
         free = self.free
-        # A number near the level cannot be stored more accurately than this.
+        # A number near the level is stored to this. The state equation is allowed one such rounding of y, and
+        # the misfit y − target four, since the target and the difference are rounded too.
         resolution = EPSILON * self.level
 
         projections = [control.project(adjoint) for control in self.controls]

@@ -62,7 +62,8 @@ class Description:
     """The fields are the arguments of a problem, as plain data.
 
     A control or an observation is a dictionary of keywords. `dirichlet` pairs values with names of facets,
-    and `geometry` pairs names of cells with functions position(x, k, s).
+    and `geometry` pairs names of cells with functions position(x, k, s). `level` is a constant that solves
+    the homogeneous equation, and that the checker takes off the state to avoid cancellation.
     """
 
     a: ufl.Form

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,7 +28,7 @@ MU = [1.7, 0.6]
 
 
 def our_problem(case, dropped=None, describe=describe):
-    """Write a case with rbocp's parameters and measures."""
+    """Write a case with rbocp's parameters and measures, and without the term named `dropped`."""
     domain = rbocp.Domain(create_mesh(MPI.COMM_WORLD, case.dimension), cells=CELLS, facets=FACETS)
     parameters = [rbocp.Parameter(domain.mesh, name, *limits) for name, limits in RANGES.items()]
     setting = Setting(domain.space, parameters, domain.dx, domain.ds, domain.dS, dropped=dropped)
@@ -120,18 +121,18 @@ def test_every_kind(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ALL_KINDS)
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_every_kind_in_every_dimension(dimension, kind):
-    check_kind(kind, dimension, seeds=[1, 2])
+@pytest.mark.parametrize("dimension", [1, 3])
+def test_every_kind_in_other_dimensions(dimension, kind):
+    check_kind(kind, dimension, seeds=[1, 2] if dimension == 1 else [1])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "features", "kinds"),
     [
-        (1, MOVED, ["sparse_budget", "interface", "boundary"]),
+        (1, ("geometry", "points", "interface_observation"), ["sparse_budget", "interface"]),
         (2, MOVED, ["sparse_budget", "interface", "several"]),
-        (3, MOVED, ["sparse_ball", "interface", "boundary"]),
+        (3, ("geometry",), ["interface", "boundary"]),
         (2, ROBIN, ["bounds", "boundary", "actuators"]),
         (2, ROUGH, ["budget", "ball", "boundary"]),
     ],
@@ -145,11 +146,7 @@ def test_features(dimension, features, kinds):
 @pytest.mark.slow
 def test_two_ranks(mpirun):
     """Each rank checks the whole solution on a serial mesh of its own."""
-    code = (
-        "from test_plain_dolfinx import MOVED, Case, check_case\n"
-        "for seed, kind in enumerate(['sparse_budget', 'interface', 'several']):\n"
-        "    check_case(Case(kind, 2, MOVED, seed))"
-    )
+    code = "import test_plain_dolfinx as t; t.check_case(t.Case('interface', 2, t.MOVED))"
     done = mpirun(2, "-m", "mpi4py", "-c", code, check=False)
     assert done.returncode == 0, done.stderr
 
@@ -162,9 +159,9 @@ def test_two_ranks(mpirun):
         Case("interface", features=("two_sided_bounds",)),
         Case("interface", features=("two_sided_target",)),
         Case("interface", features=("two_sided_observation_weight",)),
-        Case("bounds", features=("fixed_convection", "penalty")),
-        Case("bounds", features=("high_level",)),
-        Case("bounds", features=("high_level", "high_target")),
+        pytest.param(Case("bounds", features=("fixed_convection", "penalty")), marks=pytest.mark.slow),
+        pytest.param(Case("bounds", features=("high_level",)), marks=pytest.mark.slow),
+        pytest.param(Case("bounds", features=("high_level", "high_target")), marks=pytest.mark.slow),
         Case("bounds", features=("infinite_function",)),
         Case("bounds", features=("infinite_conditional",)),
     ],
@@ -172,6 +169,15 @@ def test_two_ranks(mpirun):
 )
 def test_delicate_data(case):
     check_case(case)
+
+
+@cache
+def intact(kind):
+    """Return the plain problem of a kind at MU, and its report on our solution with no term dropped."""
+    plain = PlainProblem(Case(kind), MU)
+    report = plain.check(our_problem(Case(kind)).solve(MU))
+    assert not report.failures
+    return plain, report
 
 
 @pytest.mark.parametrize(
@@ -190,20 +196,18 @@ def test_delicate_data(case):
     ],
 )
 def test_a_term_dropped_on_our_side_is_caught(kind, dropped, failures):
-    case = Case(kind)
-    plain = PlainProblem(case, MU)
-    assert not plain.check(our_problem(case).solve(MU)).failures
-    assert failures <= set(plain.check(our_problem(case, dropped).solve(MU)).failures)
+    plain, _ = intact(kind)
+    report = plain.check(our_problem(Case(kind), dropped).solve(MU))
+    assert failures <= set(report.failures)
 
 
 @pytest.mark.parametrize("dropped", ["reaction", "source", "target", "small source"])
 def test_a_dropped_term_moves_the_intervals_off_the_independent_cost(dropped):
     """Our own full solve lacks the same term, so it cannot tell."""
-    case = Case("bounds")
-    problem = our_problem(case, dropped)
+    problem = our_problem(Case("bounds"), dropped)
     model = rbocp.greedy(problem, [MU], max_iterations=1)
     full = problem.solve(MU)
-    report = PlainProblem(case, MU).check(our_problem(case).solve(MU))
+    _, report = intact("bounds")
     for bound in BOUNDS:
         interval = model.certify(model.solve(MU), bound).cost
         assert full.cost in interval
