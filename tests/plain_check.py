@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 EPSILON = np.finfo(float).eps
 # A residual is at round-off if no entry exceeds this share of the sum of its terms' magnitudes. The adjoint
-# equation needs most of it, since it takes up what Newton's method leaves over.
+# equation needs most of it, since it keeps the round-off of Newton iterates far larger than the solution.
 ROUNDOFF = 1e-12
 # The checker's own cost is trusted to this share of the magnitudes of its terms.
 COST_ROUNDING = 8 * EPSILON
