@@ -43,16 +43,21 @@ class Stretch:
 _stretch = Stretch()
 
 
+def new_stretch() -> None:
+    """Start counting anew, so that many small problems in a row do not add up to a warning."""
+    global _stretch
+    _stretch = Stretch()
+
+
 @contextmanager
 def logged_compilation(enabled: bool = True) -> Iterator[None]:
     """Count the block as one compilation, and log the notices that fall due while it runs."""
-    global _stretch
     if not enabled:
         yield
         return
     start = time.monotonic()
     if start - _stretch.last_end > LONGEST_PAUSE:
-        _stretch = Stretch()
+        new_stretch()
     stretch = _stretch
     stretch.forms += 1
     finished = threading.Event()

@@ -31,7 +31,7 @@ def pytest_xdist_auto_num_workers(config):
 @pytest.fixture(autouse=True)
 def new_stretch_of_compiling():
     """Keep the compile time of earlier tests from adding up to a warning in this one."""
-    compilation_log._stretch = compilation_log.Stretch()
+    compilation_log.new_stretch()
 
 
 @pytest.fixture(scope="session")

@@ -54,7 +54,7 @@ class Plate:
 
 
 def assert_same_problem(problem, reference, mu=1.7, rel=1e-10, tol=1e-6):
-    """The full solve gives the reference's answer, the greedy reaches `tol`, and certificates hold the cost."""
+    """The full solve gives the reference's answer, the greedy reaches `tol`, and bounds hold its cost."""
     right = reference.solve(mu)
     full = problem.solve(mu)
     assert abs(full.cost / right.cost - 1) <= rel

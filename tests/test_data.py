@@ -95,6 +95,50 @@ def test_a_datum_that_depends_on_the_choice_of_sides_is_reported(caplog):
     assert "depends on which side of a facet is '+'" in caplog.text
 
 
+@pytest.mark.parametrize("edge", [0.0, 1e-12])
+def test_a_boundary_control_reads_its_data_on_the_boundary(edge):
+    plate = Plate(4)
+    along = ufl.conditional(plate.x[1] < 0.5, 0.1, 0.2)
+    costs = [
+        plate.problem(bcs=[plate.dirichlet(0, "east")], control=Control(plate.ds("west"), upper=upper))
+        .solve(1)
+        .cost
+        for upper in (ufl.conditional(plate.x[0] > edge, 5, along), along)
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-13)
+
+
+def test_a_weight_that_a_geometry_map_splits_into_terms_is_judged_as_a_whole():
+    plate = Plate(4)
+    stretch = rbocp.AffineMap(plate.dx(), [plate.k * plate.x[0], plate.x[1]])
+
+    def problem(height):
+        return plate.problem(
+            geometry=stretch, observation=Observation(1, plate.dx(), weight=height - plate.x[0])
+        )
+
+    assert 0 < problem(3).solve(2).cost < 2  # The cost of no control is ½ ∫ (3 − x) over [0, 2].
+    with pytest.raises(rbocp.RbocpError, match="observation is negative at k=3"):
+        problem(2.9)
+
+
+@pytest.mark.parametrize("rule", ["scheme", "element"])
+def test_all_terms_of_an_integrand_share_one_rule(rule):
+    plate = Plate(4)
+    x = plate.x
+    rough = x[0] ** 5
+    measure = plate.dx()(scheme="Gauss-Jacobi")
+    if rule == "element":
+        element = basix.ufl.quadrature_element(plate.mesh.basix_cell(), degree=4)
+        rough = plate.function(lambda x: x[0] ** 5, element)
+        measure = plate.dx()
+    costs = [
+        plate.problem(f=(k * ufl.conditional(x[0] < 0.4, 1, 0) + rough) * plate.v * measure).solve(2).cost
+        for k in (plate.k, 2)
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-13)
+
+
 def cost_with_stale_ghosts(plate):
     """Every Function has NaN as its ghost values, and keeps them."""
     functions = []

@@ -1,4 +1,4 @@
-"""Whatever stands for "no bound" on a part of the domain gives the answer of a bound that is never reached."""
+"""Whatever stands for "no bound" on a part of the domain acts like a bound that is never reached."""
 
 import sys
 

@@ -61,6 +61,16 @@ def test_an_ambient_value_beside_a_source_that_the_control_makes_up_for(offset, 
     assert_same_problem(problem(offset), problem(0), rel=1e-12 + 1e-14 * offset)
 
 
+@pytest.mark.parametrize("power", [2, 6])
+def test_a_power_of_a_difference_of_temperatures(power):
+    def cost(level):
+        field = plate.function(lambda x: level + x[0], ("Lagrange", 1))
+        difference = field - (level - 1 + k)
+        return plate.problem(f=(difference**power + difference * difference) * v * dx()).solve(1.5).cost
+
+    assert cost(300) == pytest.approx(cost(0), rel=1e-12)
+
+
 def test_an_offset_that_varies_in_space():
     """A hydrostatic pressure, on the walls and in the target."""
 

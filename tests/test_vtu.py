@@ -11,7 +11,6 @@ import ufl
 from dolfinx import fem, mesh
 
 import rbocp
-from rbocp.cli.main import main
 from rbocp.problems import actuators, graetz_flow, rod, thermal_block
 
 
@@ -134,12 +133,3 @@ def test_other_names_get_no_warning(solution, name, tmp_path, caplog):
     solution.export(folder / name)
     assert (folder / name).read_bytes().startswith(b"<?xml")
     assert not warnings_of(caplog)
-
-
-def test_each_command_warns_once_for_its_series(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "table.csv").write_text("conductivity\n1\n2\n3\n")
-    for values in (["--table", "table.csv"], ["--mu", "1"]):
-        assert main(["solve", "thermal_block", "--set", "n=4", *values, "--vtu", "a.xdmf"]) == 0
-        assert capsys.readouterr().err.count("was written as VTU") == 1
-    assert {path.stem for path in tmp_path.glob("*.xdmf")} == {"a", "a_1", "a_2", "a_3"}

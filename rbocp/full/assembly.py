@@ -17,7 +17,7 @@ from rbocp.errors import RbocpError
 from rbocp.full.geometry import Geometry
 from rbocp.full.linearity import check_form, is_zero
 from rbocp.full.lowering import Expr, lowered
-from rbocp.full.quadrature import check_degree, with_degree
+from rbocp.full.quadrature import check_degree, with_degree, with_own_points
 from rbocp.full.regions import NAN_ADVICE, Region
 from rbocp.full.separation import check_count, factored, separate
 from rbocp.parallel import from_all, meet
@@ -59,14 +59,18 @@ class Assembler:
         if any(argument.ufl_element() != element for argument in form.arguments()):
             raise RbocpError(f"{what} must use the one P1 space of the problem, that of the form a")
         # All terms on one measure get the rule that DOLFINx would choose for their sum.
-        degrees: dict[Any, int] = {}
-        keys = [(i.integral_type(), i.subdomain_id(), repr(i.metadata())) for i in form.integrals()]
-        for key, integral in zip(keys, form.integrals(), strict=True):
-            degrees[key] = max(degrees.get(key, 0), degree(integral.integrand()))
-        return [
-            (with_degree(Region.of(mesh, integral, what), degrees[key]), integral.integrand())
-            for key, integral in zip(keys, form.integrals(), strict=True)
-        ]
+        by_measure: dict[Any, list[Any]] = {}
+        for integral in form.integrals():
+            key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+            by_measure.setdefault(key, []).append(integral)
+        found = []
+        for integrals in by_measure.values():
+            integrands = [integral.integrand() for integral in integrals]
+            order = max(map(degree, integrands))
+            for integral in integrals:
+                region = with_own_points(Region.of(mesh, integral, what), integrands)
+                found.append((with_degree(region, order), integral.integrand()))
+        return found
 
     def _integrals(self, integrals: Iterable[tuple[Region, Expr]], what: str) -> Family:
         terms = [

@@ -125,7 +125,7 @@ class Lifter:
         return best
 
     def _target_level(self, misfit: Misfit, mass: Family) -> Family:
-        """The target's mean as a lifting, if the source holds an ambient value but hardly pins the state to it.
+        """The target's mean as a lifting, if the source holds an ambient value that hardly pins the state.
 
         With so weak a reaction, a small control moves the state far from where it would be without one.
         """

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rbocp.compilation_log import new_stretch
 from rbocp.control.channel import NONE
 from rbocp.control.newton import MAX_STEPS
 from rbocp.errors import RbocpError
@@ -94,6 +95,7 @@ class Problem:
         self.comm = self.mesh.comm
         with guarded(self.comm), threads_for(self.space.dofmap.index_map.size_global, self.comm.size):
             release_dropped(self.comm)
+            new_stretch()
             inputs = {
                 "a": a,
                 "f": f,

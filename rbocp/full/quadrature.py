@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import basix
@@ -33,6 +34,21 @@ def with_degree(region: Region, order: int) -> Region:
     return replace(region, metadata={**metadata, "quadrature_degree": order})
 
 
+def with_own_points(region: Region, integrands: Iterable[Expr]) -> Region:
+    """The region with the rule of a quadrature element in the integrands, whose values exist only there."""
+    for integrand in integrands:
+        for element in ufl.algorithms.extract_elements(integrand):
+            if element.has_custom_quadrature:
+                points, weights = element.custom_quadrature()
+                rule = {
+                    "quadrature_rule": "custom",
+                    "quadrature_points": points,
+                    "quadrature_weights": weights,
+                }
+                return replace(region, metadata=rule)
+    return region
+
+
 def with_positive_weights(region: Region, integrand: Expr, order: int) -> Region:
     """The region with a rule whose weights are positive, so that the integral of a square is not negative.
 
@@ -41,11 +57,7 @@ def with_positive_weights(region: Region, integrand: Expr, order: int) -> Region
     """
     if region.kind == "vertex":
         return region
-    for element in ufl.algorithms.extract_elements(integrand):
-        if element.has_custom_quadrature:  # A Function of this element has values at its own points alone.
-            points, weights = element.custom_quadrature()
-            rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
-            region = replace(region, metadata=rule)
+    region = with_own_points(region, [integrand])
     scheme = region.metadata.get("quadrature_rule", "default")
     if scheme == "custom" and np.min(region.metadata.get("quadrature_weights", 0)) < 0:
         raise RbocpError(

@@ -32,6 +32,16 @@ _KINDS = {"cell": (1, "dx"), "exterior_facet": (2, "ds"), "interior_facet": (4, 
 _EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 
+def _limit(steps: np.ndarray) -> np.ndarray:
+    """From the values at a vertex and one and two steps away: that at the vertex, or the limit if it jumps."""
+    at, near, farther = steps
+    limit = 2 * near - farther
+    # A smooth function meets its limit to round-off, and a root's cusp to the root of the step.
+    jumps = np.abs(at - limit) > 10 * np.abs(near - farther) + 1e-12 * np.abs(near)
+    # NaN at a vertex alone is a removable singularity, as in x·ln(x).
+    return np.where(np.isnan(at) | (jumps & np.isfinite(at)), limit, at)
+
+
 @dataclass(frozen=True)
 class Region:
     """This rank's entities, as DOLFINx integrates over them: a cell, then the local index of a facet."""
@@ -135,24 +145,33 @@ class Region:
             return np.full(self.corners().shape, number)
         factor, rest = factored(expression)
         if self.kind == "interior_facet":
-            values = evaluate_across(rest, side, partial(self._approach_on_side, what), self.mesh, what)
+            evaluate = partial(self._approach_on_side, what)
+            steps = factor * evaluate_across(rest, side, evaluate, self.mesh, what)
         else:
-            values = self._approach(rest, what)
-        at, near, farther = factor * values
+            steps = factor * self._approach(rest, what)
         if not from_inside:
-            return at
-        limit = 2 * near - farther
-        # A smooth function meets its limit to round-off, and a root's cusp to the root of the step.
-        jumps = np.abs(at - limit) > 10 * np.abs(near - farther) + 1e-12 * np.abs(near)
-        # NaN at a vertex alone is a removable singularity, as in x·ln(x).
-        return np.where(np.isnan(at) | (jumps & np.isfinite(at)), limit, at)
+            return steps[0]
+        if self.kind in ("cell", "interior_facet"):
+            return _limit(steps)
+        # A boundary facet or a point sees no jump at itself. The cell serves only where it gives no value.
+        own = steps[0] if self.kind == "vertex" else _limit(factor * self._approach(rest, what, along=True))
+        return np.where(np.isnan(own), _limit(steps), own)
 
-    def _approach(self, expression: Expr, what: str) -> np.ndarray:
-        """The values at the vertices, and one and two small steps into the cell: [step, entity, vertex]."""
-        vertices = basix.geometry(self.mesh.basix_cell())
-        inward = 1e-7 * (vertices.mean(axis=0) - vertices)
-        values = self._evaluate(expression, np.vstack([vertices + n * inward for n in range(3)]), what)
-        values = values.reshape(len(self.entities), 3, len(vertices))
+    def _approach(self, expression: Expr, what: str, along: bool = False) -> np.ndarray:
+        """The values at the vertices, and one and two small steps away from them: [step, entity, vertex].
+
+        The steps lead into the cell, or `along` the facet.
+        """
+        cell = self.mesh.basix_cell()
+        vertices = basix.geometry(cell)
+        centres = vertices[np.array(basix.topology(cell)[-2 if along else -1])].mean(axis=1)
+        step = 1e-7 * (centres[:, None] - vertices)
+        points = np.stack([vertices + n * step for n in range(3)], axis=1)  # [centre, step, vertex, axis]
+        values = self._evaluate(expression, points.reshape(-1, points.shape[3]), what)
+        count = len(self.entities)
+        values = values.reshape(count, *points.shape[:3])[
+            np.arange(count), self.entities[:, 1] if along else 0
+        ]
         return np.take_along_axis(values, self.corners()[:, None], axis=2).transpose(1, 0, 2)
 
     def _approach_on_side(self, what: str, expression: Expr, side: str) -> np.ndarray:

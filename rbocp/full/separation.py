@@ -17,6 +17,8 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 from rbocp.errors import RbocpError
 from rbocp.full.lowering import Expr, shown, written_out
 from rbocp.parameters import theta as thetas
+from rbocp.parameters.box import Box
+from rbocp.parameters.centring import centred
 from rbocp.parameters.theta import Theta
 from rbocp.reduced.operators import MAX_TERMS
 
@@ -180,6 +182,22 @@ def _collect(pairs: Iterable[tuple[Theta, Expr]], start: Terms | None = None) ->
     return terms
 
 
+def _centred(terms: Terms, node: Expr) -> Terms:
+    """The terms of a factor of `node`, rewritten so that multiplying them out cancels no offset.
+
+    (T − T₀)⁴, with a field T and a parameter T₀ that are both near 300, would lose ten digits.
+    """
+    leaves = traverse_unique_terminals(node)
+    ranges = {leaf.name: leaf._range for leaf in leaves if hasattr(leaf, "_range")}
+    try:
+        shares = centred(terms, Box([ranges[name] for name in sorted(ranges)]))
+    except RbocpError:  # A coefficient is that of a geometry map, or has no value on a part of the box.
+        return terms
+    if shares.keys() == terms.keys():
+        return terms
+    return _collect((theta, share * terms[old]) for theta, parts in shares.items() for old, share in parts)
+
+
 def _single(terms: Terms, node: Expr) -> tuple[Theta, Expr]:
     """Terms that share their function of x, as one."""
     if len(terms) == 1:
@@ -275,6 +293,8 @@ class _Splitter:
                 shorter, longer = sorted(parts, key=len)
                 return _collect(shorter.items(), longer)
             case classes.Product():
+                if min(map(len, parts)) > 1:
+                    parts = [_centred(terms, node) for terms in parts]
                 return self._product(*parts)
             case classes.Restricted():
                 return _collect((theta, term(node.side())) for theta, term in first.items())
@@ -313,6 +333,7 @@ class _Splitter:
             return terms
         if exponent.is_integer() and exponent > 0 and len(terms) > 1:
             check_count(int(exponent))
+            terms = _centred(terms, node)
             half = self._power(terms, exponent // 2, node)
             square = self._product(half, half)
             return self._product(square, terms) if exponent % 2 else square

@@ -22,13 +22,11 @@ from rbocp.full.quadrature import with_positive_weights
 from rbocp.full.regions import Region
 from rbocp.full.separation import Terms, as_theta, factored, has_parameters, scalar, separate
 from rbocp.full.sides import SIDES, on_side
-from rbocp.parameters.box import Box
-from rbocp.parameters.theta import Theta, ThetaTable, add, multiply, split_number
+from rbocp.parameters.centring import centred
+from rbocp.parameters.theta import Theta, multiply
 
 _TARGET = "the target of an observation"
 _WEIGHT = "the weight of an observation"
-# Two coefficients are nearly proportional if what is left of one is below this share of it.
-NEARLY = 1 / 64
 
 
 class _Part(NamedTuple):
@@ -99,8 +97,7 @@ class Tracking:
 
     def _difference(self, part: _Part, lifting: Family) -> Iterator[tuple[Theta, Expr]]:
         """The terms of target − lifting. What would cancel between them is subtracted within one term."""
-        thetas = sorted({*part.target, *lifting}, key=lambda theta: (len(repr(theta)), repr(theta)))
-        for theta, shares in _decorrelated(thetas, self.assembler.geometry.box).items():
+        for theta, shares in centred({*part.target, *lifting}, self.assembler.geometry.box).items():
             formulas = []
             nodal = np.zeros(len(self.assembler.numbering.points))
             for source, share in shares:
@@ -139,14 +136,15 @@ class Tracking:
             if not part.weight:
                 continue
             region = part.region
-            if all(as_theta(term) is not None for term in part.weight.values()):
+            is_uniform = all(as_theta(term) is not None for term in part.weight.values())
+            if is_uniform:
                 region = region.where(np.arange(len(region.entities)) < 1)
             columns = self._weights_on(region, part)
             # A value that is zero but for round-off may have either sign.
             values = columns[(np.abs(columns) > 1e-14 * np.abs(columns).max(axis=0)).any(axis=1)]
             distinct = np.unique(values / np.abs(values).max(axis=1, keepdims=True), axis=0)
-            # Under a geometry map, a weight that varies in x has several terms, of any sign.
-            if not part.weight_is_fixed or len(part.weight) > 1:
+            # A geometry map brings parameters into a weight that varies in x.
+            if not (part.weight_is_fixed and (is_uniform or list(part.weight) == [1.0])):
                 blocks.append(dict(zip(part.weight, distinct.T, strict=True)))
             elif distinct.min(initial=0) < 0:
                 raise RbocpError("the weight of an observation is negative")
@@ -170,31 +168,3 @@ def _product(region: Region, *factors: tuple[Theta, Expr]) -> tuple[Theta, Expr,
         theta = multiply(theta, coefficient, number)
         integrand = integrand * rest
     return theta, integrand, region
-
-
-def _decorrelated(thetas: Sequence[Theta], box: Box) -> dict[Theta, list[tuple[Theta, float]]]:
-    """Other coefficients for the same sum: Σ θ term_θ = Σ new · Σ share · term_θ, as {new: [(θ, share)]}.
-
-    A θ that is nearly a multiple c of another, or of 1, is split into that multiple and the small rest. So a
-    wall at T in [300, 301] and a target of 300.5 give a misfit of 0 − (T − 300.5), in which nothing cancels.
-    """
-    if len(thetas) < 2:
-        return {theta: [(theta, 1.0)] for theta in thetas}
-    table = ThetaTable(box.names, thetas)
-    probed = np.array([table(mu) for mu in box.probes()]).T
-    pivots: dict[Theta, np.ndarray] = {1.0: np.ones(probed.shape[1])}
-    shares: dict[Theta, list[tuple[Theta, float]]] = {}
-    for theta, values in zip(thetas, probed, strict=True):
-        rest = theta
-        for pivot, others in pivots.items():
-            largest = np.abs(others).argmax()
-            multiple = float(values[largest] / others[largest])
-            if pivot != theta and np.abs(values - multiple * others).max() < NEARLY * np.abs(values).max():
-                shares.setdefault(pivot, []).append((theta, multiple))
-                rest = add(theta, multiply(-multiple, pivot))
-                break
-        if rest is theta and values.any():
-            pivots[theta] = values
-        number, monic = split_number(rest)
-        shares.setdefault(monic, []).append((theta, number))
-    return shares

@@ -70,6 +70,7 @@ def _surplus(mass: Any, cells: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     k, count = cells.shape[1], mass.shape[0]
     pairs = cells.repeat(k, axis=1).ravel(), np.tile(cells, k).ravel()
     around = scipy.sparse.csr_array((volumes.repeat(k * k), pairs), shape=mass.shape)
+    around.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
     ratios = (mass - scipy.sparse.diags_array(mass.diagonal() / 2)).multiply(around.power(-1))
     # Cells that are not observed lower a ratio, so the largest is c.
     c = ratios.max(axis=1).toarray().ravel()

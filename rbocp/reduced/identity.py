@@ -67,7 +67,7 @@ def _arrays(operators: Operators, name: str, start: int = 0) -> Facts:
 
 
 def _largest_in_row(operators: Operators, load: np.ndarray) -> np.ndarray:
-    """A load's largest entry in the units of each row, so that a penalty in some rows hides nothing in others."""
+    """A load's largest entry in the units of each row, so that a penalty hides nothing in other rows."""
     diagonal = operators.product.diagonal()
     return diagonal * np.abs(load / diagonal).max()
 
@@ -195,8 +195,8 @@ def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
         thetas, values, noises = zip(*terms, strict=True)
         table = ThetaTable(operators.box.names, thetas)
         gaps, allowed = np.array(values), np.array(noises)
-        for theta in map(table, operators.box.probes()):
-            if (np.abs(theta @ gaps) > np.abs(theta) @ allowed).any():
+        for at in map(table, operators.box.probes()):
+            if (np.abs(np.tensordot(at, gaps, 1)) > np.tensordot(np.abs(at), allowed, 1)).any():
                 return False
     return True
 
@@ -207,8 +207,10 @@ def difference(one: Operators, other: Operators) -> str | None:
         mine, theirs = facts(one), facts(other)
         if all(_agree(mine.get(name), theirs.get(name)) for name in mine | theirs):
             continue
-        # How the misfit is split into terms depends on the lifting, which a file may have chosen otherwise.
-        if part != "the observation" or mine.keys() == theirs.keys() or not _agree_on_box(one, mine, theirs):
+        # An offset decides how these are split into terms, and a file may have split them otherwise.
+        if part not in ("the form a", "the form f", "the observation"):
+            return part
+        if mine.keys() == theirs.keys() or not _agree_on_box(one, mine, theirs):
             return part
     return None
 

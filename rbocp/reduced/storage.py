@@ -95,7 +95,7 @@ def write_model(model: ReducedModel, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> ReducedModel:
-    """Open a saved model or checkpoint. It needs NumPy, SciPy and Numba only."""
+    """Open a saved model or checkpoint. It needs no DOLFINx, PETSc or MPI."""
     if not isinstance(path, str | os.PathLike):
         raise RbocpError(f"load takes the path of a model file, got {path!r}")
     if not os.path.isfile(path):

@@ -10,8 +10,6 @@ import base64
 import html
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
@@ -87,24 +85,6 @@ def write_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
             _write_section(file, tag, arrays)
         file.write(b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
     _warn_of_other_format(Path(path))
-
-
-@contextmanager
-def one_warning() -> Iterator[None]:
-    """Within the block, warn of the first misleading file name only. This is for a series of files."""
-    warned = False
-
-    def is_first(record: logging.LogRecord) -> bool:
-        nonlocal warned
-        first = not warned
-        warned = True
-        return first
-
-    logger.addFilter(is_first)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_first)
 
 
 def _warn_of_other_format(path: Path) -> None:

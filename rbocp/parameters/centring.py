@@ -1,0 +1,42 @@
+"""Rewrite a sum of terms so that an offset in its coefficients does not cancel between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rbocp.parameters.box import Box
+from rbocp.parameters.theta import Theta, ThetaTable, add, multiply, split_number
+
+# Two coefficients are nearly proportional if what is left of one is below this share of it.
+NEARLY = 1 / 64
+
+
+def centred(coefficients: Iterable[Theta], box: Box) -> dict[Theta, list[tuple[Theta, float]]]:
+    """Other coefficients for the same sum: Σ θ term_θ = Σ new · Σ share · term_θ, as {new: [(θ, share)]}.
+
+    A θ that is nearly a multiple c of another, or of 1, is split into that multiple and the small rest. So a
+    wall at T in [300, 301] and a target of 300.5 give a misfit of 0 − (T − 300.5), in which nothing cancels.
+    """
+    thetas = sorted(coefficients, key=lambda theta: (len(repr(theta)), repr(theta)))
+    if len(thetas) < 2:
+        return {theta: [(theta, 1.0)] for theta in thetas}
+    table = ThetaTable(box.names, thetas)
+    probed = np.array([table(mu) for mu in box.probes()]).T
+    pivots: dict[Theta, np.ndarray] = {1.0: np.ones(probed.shape[1])}
+    shares: dict[Theta, list[tuple[Theta, float]]] = {}
+    for theta, values in zip(thetas, probed, strict=True):
+        rest = theta
+        for pivot, others in pivots.items():
+            largest = np.abs(others).argmax()
+            multiple = float(values[largest] / others[largest])
+            if pivot != theta and np.abs(values - multiple * others).max() < NEARLY * np.abs(values).max():
+                shares.setdefault(pivot, []).append((theta, multiple))
+                rest = add(theta, multiply(-multiple, pivot))
+                break
+        if rest is theta and values.any():
+            pivots[theta] = values
+        number, monic = split_number(rest)
+        shares.setdefault(monic, []).append((theta, number))
+    return shares
