@@ -11,7 +11,7 @@ def serial(mpirun):
     return json.loads(mpirun(1, SCRIPT).stdout)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_ranks_give_the_same_results(mpirun, serial, ranks):
     for name, entry in json.loads(mpirun(ranks, SCRIPT).stdout).items():
         assert entry["numbers"] == pytest.approx(serial[name]["numbers"], rel=1e-10), name

@@ -33,7 +33,7 @@ _EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 
 def _limit(steps: np.ndarray) -> np.ndarray:
-    """From the values at a vertex and one and two steps away: that at the vertex, or the limit if it jumps."""
+    """The value at a vertex, or the limit towards it if the data jump there. See `Region._approach`."""
     at, near, farther = steps
     limit = 2 * near - farther
     # A smooth function meets its limit to round-off, and a root's cusp to the root of the step.
