@@ -19,13 +19,17 @@ from rbocp import compilation_log
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_xdist_auto_num_workers(config):
-    """Run a single file, or any run with -s, in this process. An explicit `-n 2` still starts workers."""
+def pytest_cmdline_main(config):
+    """Use all cores, except for a single file, with -s or --pdb, under mpiexec, or where -n is given."""
+    options = config.option
     paths = {Path(argument.partition("::")[0]) for argument in config.args}
     single_file = len(paths) == 1 and paths.pop().is_file()
-    if single_file or config.getoption("capture") == "no":
-        return 0
-    return None
+    alone = single_file or options.capture == "no" or options.usepdb or MPI.COMM_WORLD.size > 1
+    if getattr(options, "numprocesses", 0) is None and not alone and not hasattr(config, "workerinput"):
+        options.numprocesses = "auto"
+        options.maxprocesses = 8
+        # Each worker gets long runs of neighbouring tests, so a module's fixtures are seldom built twice.
+        options.dist = "worksteal"
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ from unittest import mock
 
 from mpi4py import MPI
 
-import dolfinx.fem.petsc
+import dolfinx
 from dolfinx import fem
 from plates import Plate
 
@@ -58,7 +58,7 @@ def errors(folder):
         "scalar": lambda: with_broken(fem, "assemble_scalar", plate.problem),
         "evaluation": lambda: with_broken(fem.Expression, "eval", lambda: plate.problem(control=bounded)),
         "domains": lambda: with_broken(fem.forms, "get_integration_domains", plate.problem),
-        "matrix": lambda: with_broken(dolfinx.fem.petsc, "assemble_matrix", plate.problem),
+        "matrix": lambda: with_broken(fem, "assemble_matrix", plate.problem),
         "condition": lambda: plate.dirichlet(0.0, "broken" if world.rank == 1 else "west"),
         "marker": lambda: with_broken(dolfinx.mesh, "compute_midpoints", Plate),
     }

@@ -59,7 +59,7 @@ def test_an_ordinary_build_is_quiet(problem, tol, caplog):
     assert not warnings_in(caplog)
 
 
-def test_stagnation_names_its_cause(caplog):
+def test_stagnation_names_its_cause(caplog, petsc_options):
     def message(problem, **options):
         caplog.clear()
         model = rbocp.greedy(problem, [0.5, 3], **options)
@@ -71,6 +71,9 @@ def test_stagnation_names_its_cause(caplog):
     assert "the optimal control is zero at k=" in zero and "round-off" not in zero
     own = message(plate.problem(constants=rbocp.Constants(coercivity=-1)), bound="paper")
     assert "the paper bound overstates" in own and "round-off" not in own
+    petsc_options(rbocp_pc_type="jacobi", rbocp_ksp_rtol=1e-3)
+    loose = message(plate.problem(), tol=1e-9)
+    assert "the snapshots are less accurate" in loose and "round-off" not in loose
 
 
 def test_a_function_under_a_geometry_map(caplog):

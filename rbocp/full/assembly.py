@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem import petsc
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.check_arities import ArityMismatch
 
@@ -103,15 +102,14 @@ class Assembler:
         except (Exception, ArityMismatch) as error:
             raise RbocpError(f"cannot compile {what}: {error}") from error
         if compiled.rank == 2:
-            matrix = petsc.create_matrix(compiled)
-            petsc.assemble_matrix(matrix, compiled)
+            matrix = fem.create_matrix(compiled)
+            fem.assemble_matrix(matrix, compiled)
             meet(numbering.comm)
-            matrix.assemble()
-            entries = matrix.getValuesCSR()
-            matrix.destroy()
-            result = numbering.matrix(*entries)
+            matrix.scatter_reverse()
+            result = numbering.matrix(matrix)
         elif compiled.rank == 1:
-            vector = fem.assemble_vector(compiled)
+            vector = la.vector(numbering.space.dofmap.index_map)
+            fem.assemble_vector(vector.array, compiled)
             meet(numbering.comm)
             vector.scatter_reverse(la.InsertMode.add)
             result = numbering.vector(vector.array[: numbering.owned])

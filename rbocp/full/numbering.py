@@ -71,8 +71,14 @@ class Numbering:
         result[self.of_global] = self.gather(owned)
         return result
 
-    def matrix(self, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> scipy.sparse.csr_array:
-        """From this rank's rows of a distributed PETSc matrix."""
-        rows, kept = np.repeat(self.of_local[: self.owned], np.diff(indptr)), data != 0
-        places = self.gather(rows[kept]), self.of_global[self.gather(indices[kept])]
-        return scipy.sparse.csr_array((self.gather(data[kept]), places), shape=(len(self.points),) * 2)
+    def matrix(self, matrix: Any) -> scipy.sparse.csr_array:
+        """From a distributed DOLFINx matrix."""
+        indptr = matrix.indptr[: self.owned + 1]
+        data = matrix.data[: indptr[-1]]
+        kept = data != 0
+        rows = np.repeat(self.of_local[: self.owned], np.diff(indptr))[kept]
+        columns = matrix.index_map(1).local_to_global(matrix.indices[: indptr[-1]][kept])
+        places = self.gather(rows), self.of_global[self.gather(columns)]
+        result = scipy.sparse.csr_array((self.gather(data[kept]), places), shape=(len(self.points),) * 2)
+        result.sort_indices()
+        return result

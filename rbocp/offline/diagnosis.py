@@ -13,6 +13,8 @@ from rbocp.reduced.solution import Solution
 
 # How many of the points with the largest cheap bounds on state and cost get a solve with A(μ).
 SUSPECTS = 2
+# Below this relative error, what is left at a snapshot is the round-off of the solves.
+NEAR_ROUNDOFF = 1e-8
 
 
 def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: float) -> str:
@@ -36,9 +38,14 @@ def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: fl
         overstates = f"the {bound} bound overstates the error, which bound='tight' proves to be within tol"
         magnifies_roundoff = own.roundoff and own.control.upper < math.inf
         return f"{limited_by_roundoff}: {overstates}" if magnifies_roundoff else overstates
-    if tight.roundoff or _best_bound(model, solution) > tol:
+    if tight.relative_control == math.inf and tight.roundoff:
+        return f"{limited_by_roundoff}: at {where} the optimal control is too small to be told from zero"
+    if tight.roundoff or tight.relative_control < NEAR_ROUNDOFF or _best_bound(model, solution) > tol:
         return limited_by_roundoff
-    return f"the basis cannot grow, but the error at {where} is still above tol = {tol:g}"
+    return (
+        f"the snapshots are less accurate than tol = {tol:g}, as at {where}; check the tolerance of the "
+        "linear solver"
+    )
 
 
 def _best_bound(model: ReducedModel, solution: Solution) -> float:

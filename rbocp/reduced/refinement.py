@@ -160,7 +160,7 @@ def rounds(inspector: Inspector, basis: Basis, solution: Solution) -> Iterator[R
         try:
             solution = scratch.solve(tolerance)
         except ConvergenceError as error:  # The bounds so far hold all the same.
-            logger.debug("refinement at %s ends early: %s", solution.mu, error)
+            logger.warning("refinement at %s ends early: %s", solution.mu, error)
             return
     logger.warning(
         "the bound at %s was still improving after %d rounds of refinement", solution.mu, MAX_ROUNDS
