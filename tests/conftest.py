@@ -13,7 +13,7 @@ os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 # The tests compile hundreds of forms for tiny meshes, so optimizing them would cost more than it saves.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
 
-from mpi4py import MPI  # noqa: F401  (loads the MPI library before any test imports DOLFINx)
+from mpi4py import MPI  # This loads the MPI library before any test imports DOLFINx.
 
 from rbocp import compilation_log
 
