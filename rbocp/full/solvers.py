@@ -112,8 +112,9 @@ class PetscSolver:
         self._factored = False
         self._transposed: Any = None
         self._pc = self.ksp.getPC()
-        # Multigrid smoothers have no transposes either.
-        self._transposes = self.direct and self._pc.getFactorSolverType() in TRANSPOSING
+        # With no package named, PETSc takes its own on one rank. Multigrid smoothers have no transposes.
+        package = self._pc.getFactorSolverType() or ("petsc" if comm.size == 1 else None)
+        self._transposes = self.direct and package in TRANSPOSING
         self._arrays = np.zeros((2, matrix.shape[0]))
         self._x, self._b = (PETSc.Vec().createWithArray(row, comm=comm) for row in self._arrays)
 

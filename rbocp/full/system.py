@@ -21,7 +21,7 @@ from rbocp.full.block import BlockSolver
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver, parallel_package
 from rbocp.full.verification import check_residuals
-from rbocp.parallel import collective
+from rbocp.parallel import guarded
 from rbocp.reduced.galerkin import Optimum
 
 # The size of the subspace at which the block system takes over, or without a direct solver, it starts afresh.
@@ -76,7 +76,7 @@ class FullSystem:
         self.y = np.zeros(len(self.seen))
         distribution = self.distribution
         try:
-            with collective(distribution.comm):  # The block system can only be destroyed by all ranks.
+            with guarded(distribution.comm):  # The block system can only be destroyed by all ranks.
                 p, response, y, steps = self._iterate(np.zeros(len(self.f)), max_steps)
                 # Small α can send iterates far out, and their round-off stays behind. Another run sheds it.
                 again = float(self.total(np.array(self.peak))) > OVERSHOOT**2 * self.dot(y, y)
