@@ -1,5 +1,8 @@
 """Offsets in the state, penalties, and forms that are nearly singular."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import ufl
@@ -175,3 +178,32 @@ def test_a_tiny_alpha_in_other_units():
         return problem.problem(a=a, control=control, observation=target, alpha=1e-8 / unit**2).solve(1).cost
 
     assert np.array([cost(1e-15), cost(1e10)]) == pytest.approx(cost(1.0), rel=1e-9)
+
+
+def wall_as_in_its_file():
+    level = rbocp.Parameter(plate.mesh, "T", 300, 301)
+    return plate.problem(
+        parameters=[k, level], bcs=[plate.dirichlet(level)], observation=Observation(302, dx())
+    )
+
+
+def robin_as_in_its_file():
+    f = 293 * k * v * ds() + v * dx()
+    return plate.problem(a=diffusion + k * y * v * ds(), f=f, bcs=[], observation=Observation(294, dx()))
+
+
+@pytest.mark.parametrize(("name", "build"), [("wall", wall_as_in_its_file), ("robin", robin_as_in_its_file)])
+def test_a_file_of_the_first_release_with_another_lifting_resumes(name, build, tmp_path, caplog):
+    """rbocp 0.1 wrote these files, after two iterations on four random points."""
+    path = shutil.copy(Path(__file__).with_name("data") / f"offset_{name}_v1.npz", tmp_path)
+    problem = build()
+    old = rbocp.load(path)
+    assert ("built by rbocp 0.1" in caplog.text) == (name == "wall")
+    full = problem.solve(problem.parameters.reference)
+    assert old.certify(full).relative_control < 1e-9
+
+    mended = rbocp.greedy(problem, problem.parameters.random(4), checkpoint=path)
+    assert mended.stop_reason == "tolerance" and str(mended.history[0]) == str(old.history[0])
+    caplog.clear()
+    loaded = rbocp.load(path)
+    assert full.cost in loaded.certify(loaded.solve(full.mu), "tight").cost and not caplog.records

@@ -10,6 +10,7 @@ import numpy as np
 from rbocp.errors import RbocpError
 from rbocp.full.assembly import Assembler, Family, summed
 from rbocp.full.definition import Parameter
+from rbocp.full.evaluation import at_vertices
 from rbocp.full.regions import NAN_ADVICE, Region
 from rbocp.full.separation import scalar, separate
 from rbocp.parameters.theta import Theta
@@ -51,6 +52,6 @@ def _terms(
         vertices = numbering.gather(cell_vertices[piece.region.cells])
         for theta, term in separate(piece.pull(scalar(expression, what)), what).items():
             values = np.zeros(len(mine))
-            values[vertices] = numbering.gather(piece.region.values(term, what, from_inside=False))
+            values[vertices] = numbering.gather(at_vertices(piece.region, term, what, from_inside=False))
             yield theta, np.where(todo, values, 0.0)
         todo[vertices] = False

@@ -14,6 +14,7 @@ from ufl import classes
 from rbocp.control.field import NO_BOUND, with_stand_ins
 from rbocp.errors import RbocpError
 from rbocp.full.assembly import Family
+from rbocp.full.evaluation import at_vertices
 from rbocp.full.geometry import Geometry
 from rbocp.full.lowering import Expr, rewritten
 from rbocp.full.regions import NAN_ADVICE, Region
@@ -114,7 +115,7 @@ class Sampler:
             terms = separate(piece.weigh(sided) if weigh else piece.pull(sided), what)
             samples.append(
                 {
-                    theta: numbering.gather(region.values(term, what, side=side))
+                    theta: numbering.gather(at_vertices(region, term, what, side=side))
                     for theta, term in terms.items()
                 }
             )

@@ -17,6 +17,7 @@ from dolfinx import fem
 from rbocp.errors import RbocpError
 from rbocp.full.assembly import Assembler, Family, degree
 from rbocp.full.definition import Observation
+from rbocp.full.evaluation import at_quadrature
 from rbocp.full.lowering import Expr
 from rbocp.full.quadrature import with_positive_weights
 from rbocp.full.regions import Region
@@ -155,7 +156,7 @@ class Tracking:
 
     def _weights_on(self, region: Region, part: _Part) -> np.ndarray:
         """The weight's terms, as [sample, term]."""
-        columns = region.at_quadrature(list(part.weight.values()), _WEIGHT, part.side or "+")
+        columns = at_quadrature(region, list(part.weight.values()), _WEIGHT, part.side or "+")
         return np.column_stack([self.assembler.numbering.gather(column.ravel()) for column in columns])
 
 
