@@ -113,6 +113,18 @@ def test_a_penalty_is_the_dirichlet_condition_also_beside_convection(value, pena
     assert_same_problem(penalized, plate.problem(a=a, f=v * dx(), bcs=bcs, **parts), tol=1e-8)
 
 
+def test_a_penalty_with_multigrid(petsc_options):
+    cube = Plate(12, 3)
+    a = (cube.k * cube.flux + 3 * cube.y.dx(0) * cube.v) * cube.dx()
+    parts = {"observation": Observation(2, cube.dx())}
+    reference = cube.problem(a=a, bcs=[cube.dirichlet(1.0)], **parts)
+    reference.solve(1.7)  # It keeps its direct solver.
+    petsc_options(rbocp_pc_type="gamg")
+    wall = 1e20 * cube.v * cube.ds()
+    penalized = cube.problem(a=a + 1e20 * cube.y * cube.v * cube.ds(), f=wall, bcs=[], **parts)
+    assert_same_problem(penalized, reference, tol=1e-5)
+
+
 @pytest.mark.parametrize("change", ["a", "f", "f beside an offset"])
 def test_a_penalty_or_an_offset_hides_no_change_of_the_problem(change):
     def problem(factor):

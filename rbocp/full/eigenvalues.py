@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from rbocp.errors import RbocpError
-from rbocp.full.solvers import PetscSolver, as_petsc, set_up
+from rbocp.full.solvers import PREFIX, PetscSolver, as_petsc, set_up
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 
@@ -96,7 +96,14 @@ class Pencil:
         eps.setPurify(False)
         eps.setInitialSpace(vector)
         eps.getST().setKSP(self.solver.ksp)
-        eps.solve()
+        try:
+            eps.solve()
+        except (PETSc.Error, SystemError) as error:  # slepc4py may wrap the one in the other.
+            reason = str(error.__cause__ or error).splitlines()[-1].removeprefix("[0] ")
+            raise RbocpError(
+                f"an eigenvalue for the stability constants could not be estimated ({reason}); "
+                f"try -{PREFIX}pc_type lu"
+            ) from error
         if eps.getConverged():
             eps.getEigenvector(0, vector)
         v = vector.array.copy()

@@ -17,14 +17,12 @@ import scipy.sparse
 from rbocp.control.law import EPSILON
 from rbocp.errors import RbocpError
 from rbocp.full.assembly import Assembler, Family, summed
-from rbocp.full.solvers import PetscSolver
+from rbocp.full.solvers import PENALTY, PetscSolver
 from rbocp.full.tracking import Misfit, Tracking
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta, ThetaTable, divides, multiply, power
 from rbocp.reduced.operators import MAX_TERMS
 
-# A reaction is a penalty where it makes the diagonal of A this many times its least entry.
-PENALTY = 1e4
 # A source goes into the lifting if that divides the constant in the cost by at least this.
 OFFSET = 1e3
 # A reaction is weak if the state of a uniform source varies by less than this share of its mean.

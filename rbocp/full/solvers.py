@@ -24,6 +24,8 @@ NATIVE_UP_TO = {1: 10**9, 2: 1_500_000, 3: 8_000}
 DIRECT_UP_TO = {1: 10**9, 2: 3_000_000, 3: 100_000}
 # The ICNTL for extra workspace, in per cent, and the errors that more of it cures.
 MUMPS_ROOM, MUMPS_CRAMPED = 14, (-8, -9, -17, -20)
+# A reaction is a penalty where it makes the diagonal this many times its least entry.
+PENALTY = 1e4
 # The packages whose transposed solves can be trusted. SuperLU_DIST solves with the matrix itself instead.
 TRANSPOSING = ("petsc", "mumps")
 
@@ -92,6 +94,24 @@ def _scale_of(rows: scipy.sparse.csr_array, comm: MPI.Comm) -> float:
     return 2.0 ** -math.frexp(least)[1]
 
 
+def _hide_penalties(mat: Any, comm: MPI.Comm) -> None:
+    """Tell multigrid that smooth functions vanish where a penalty acts. `mat` is scaled as by `_scale_of`.
+
+    It takes them for constant otherwise, and its coarse matrices then lose all else beside the penalty.
+    """
+    diagonal = mat.getDiagonal()
+    smooth = mat.getRowSum()
+    penalized = (diagonal.array > PENALTY) & (smooth.array >= diagonal.array / 2)
+    if any(from_all(comm, penalized.any())):
+        smooth.array[:] = 1 / np.where(penalized, diagonal.array, 1.0)
+        smooth.normalize()
+        space = PETSc.NullSpace().create(vectors=[smooth], comm=comm)
+        mat.setNearNullSpace(space)
+        space.destroy()
+    diagonal.destroy()
+    smooth.destroy()
+
+
 class PetscSolver:
     """Solves with a matrix, given as this rank's rows, and with its transpose.
 
@@ -144,6 +164,8 @@ class PetscSolver:
                 f"PETSc does not accept the options with the prefix {PREFIX}: "
                 f"{str(error).splitlines()[-1].removeprefix('[0] ')}"
             ) from error
+        if ksp.getPC().getType() == "gamg":
+            _hide_penalties(mat, self.comm)
         return ksp
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:
