@@ -104,6 +104,13 @@ def _abort(comm: MPI.Comm, error: BaseException) -> NoReturn:
     raise SystemExit(1)
 
 
+def _is_shared(error: BaseException | None, team: _Team) -> bool:
+    """Whether the last meeting has raised this error, or its cause, on all ranks."""
+    while error is not None and getattr(error, "_shared_at", None) != team.meetings_held:
+        error = error.__cause__
+    return error is not None
+
+
 @contextmanager
 def _sharing(comm: MPI.Comm, patience: float | None) -> Iterator[None]:
     team = _team(comm)
@@ -112,7 +119,7 @@ def _sharing(comm: MPI.Comm, patience: float | None) -> Iterator[None]:
     except (KeyboardInterrupt, GeneratorExit):
         raise  # The launcher sends Ctrl-C to every rank.
     except BaseException as error:
-        if getattr(error, "_shared_at", None) == team.meetings_held:
+        if _is_shared(error, team):
             raise
         _hold_meeting(team, error, patience)
     _hold_meeting(team, None)

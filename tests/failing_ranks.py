@@ -40,6 +40,7 @@ def errors(folder):
     broken = OSError("broken")
     actuator = rbocp.Actuators([plate.v * plate.dx()], projection=failing(broken, then=lambda u: u))
     bounded = rbocp.Control(plate.dx(), upper=1 + plate.x[0])
+    on_facets = rbocp.Control(plate.ds(), upper=1 + plate.x[0])
     cases = {
         "greedy": lambda: rbocp.greedy(problem, [1, 2], callback=failing(broken, rank=0)),
         "pod": lambda: rbocp.pod(problem, [1, 2], callback=failing(broken)),
@@ -57,6 +58,7 @@ def errors(folder):
         "vector": lambda: with_broken(fem, "assemble_vector", plate.problem),
         "scalar": lambda: with_broken(fem, "assemble_scalar", plate.problem),
         "evaluation": lambda: with_broken(fem.Expression, "eval", lambda: plate.problem(control=bounded)),
+        "facet data": lambda: with_broken(fem.Expression, "eval", lambda: plate.problem(control=on_facets)),
         "domains": lambda: with_broken(fem.forms, "get_integration_domains", plate.problem),
         "matrix": lambda: with_broken(fem, "assemble_matrix", plate.problem),
         "condition": lambda: plate.dirichlet(0.0, "broken" if world.rank == 1 else "west"),

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
+from dolfinx.fem.petsc import LinearProblem
 from plates import Plate, assert_same_problem
 
 import rbocp
@@ -111,6 +112,35 @@ def test_a_penalty_is_the_dirichlet_condition_also_beside_convection(value, pena
     )
     bcs = [plate.dirichlet(1.0, "east"), plate.dirichlet(data, "west")]
     assert_same_problem(penalized, plate.problem(a=a, f=v * dx(), bcs=bcs, **parts), tol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda c: (c * y + y) * v,
+        lambda c: ufl.div(ufl.as_vector([c * x[0], x[1]]) * y) * v,
+        lambda c: ufl.conditional(ufl.gt(c, 1), y, 2 * y) * v,
+        lambda c: (300 + c + x[0]) * (plate.flux + c * y * v),
+    ],
+)
+def test_every_reaction_acts_on_the_lifting(term):
+    plain = LinearProblem(
+        (plate.flux + term(number(1.7))) * dx(),
+        number(0) * v * dx(),
+        bcs=[plate.dirichlet(1.0)],
+        petsc_options_prefix="plain_",
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+    ).solve()
+    a = (plate.flux + term(k)) * dx()
+    problem = plate.problem(a=a, bcs=[plate.dirichlet(1.0)], control=Control(dx(), lower=0, upper=0))
+    assert problem.function(problem.solve(1.7).state).x.array == pytest.approx(plain.x.array, rel=1e-12)
+
+
+def test_a_penalty_beside_many_sources():
+    """They are too many for the lifting to take in."""
+    f = sum(ufl.sin(index * k) * v * dx() for index in range(1, 34))
+    penalized = plate.problem(a=diffusion + number(1e20) * y * v * ds(), f=f, bcs=[])
+    assert penalized.solve(1.7).cost == pytest.approx(plate.problem(f=f).solve(1.7).cost, rel=1e-12)
 
 
 def test_a_penalty_with_multigrid(petsc_options):

@@ -59,6 +59,11 @@ def test_an_ordinary_build_is_quiet(problem, tol, caplog):
     assert not warnings_in(caplog)
 
 
+def test_a_build_whose_points_are_all_snapshots_is_quiet(caplog):
+    assert rbocp.greedy(plate.problem(), [1.0] * 20).stop_reason == "tolerance"
+    assert not warnings_in(caplog)
+
+
 def test_stagnation_names_its_cause(caplog, petsc_options):
     def message(problem, **options):
         caplog.clear()

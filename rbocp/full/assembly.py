@@ -45,7 +45,11 @@ class Assembler:
 
     def reactions(self, a: ufl.Form) -> Family:
         """a(1, v). The row sums of the matrices are the same, but with round-off where a gradient gives 0."""
-        one = {a.arguments()[1]: fem.Constant(self.numbering.mesh, np.float64(1))}
+        meet(self.numbering.comm)
+        # Unlike a Constant, a Function stays out of the coefficients, which then are those of a.
+        ones = fem.Function(fem.functionspace(self.numbering.mesh, ("DG", 0)))
+        ones.x.array[:] = 1
+        one = {a.arguments()[1]: ones}
         integrals = self._by_region(a, 2, "the form a")
         applied = [(region, lowered(ufl.replace(lowered(integrand), one))) for region, integrand in integrals]
         return self._integrals(applied, "the form a")

@@ -51,7 +51,7 @@ class Lifter:
     def choose(self, tracking: Tracking) -> tuple[Family, Misfit]:
         """The terms of the lifting, and those of the cost that follow from it."""
         comm = self.numbering.comm
-        lifting = on_root(comm, self._extended_data)
+        lifting = on_root(comm, lambda: self._extended_data(tracking.mass))
         misfit = tracking.misfit(lifting)
         if self.source and misfit.offset:
             closer = on_root(comm, lambda: self._with_offset(lifting, misfit, tracking.mass))
@@ -64,26 +64,30 @@ class Lifter:
     def load(self, lifting: Family) -> Family:
         """f − a(g, ·) on the free vertices."""
         size = self.numbering.size
-        products = [
-            (multiply(s, t), matrix, self.reactions.get(s, 0.0), values)
-            for s, matrix in self.stiffness.items()
-            for t, values in lifting.items()
+        flows = [
+            (multiply(s, t), matrix, g) for s, matrix in self.stiffness.items() for t, g in lifting.items()
         ]
-        loads = summed([*self.source.items(), *((t, -_applied(m, r, g)) for t, m, r, g in products)])
+        # a(1, ·) need not separate into the coefficients of a.
+        pulls = [
+            (multiply(s, t), -reaction * g)
+            for s, reaction in self.reactions.items()
+            for t, g in lifting.items()
+        ]
+        loads = summed([*self.source.items(), *pulls, *((t, -_flow(matrix, g)) for t, matrix, g in flows)])
         if self.penalized.any():
             # What is left there is the round-off of the data times the penalty, and would swamp the rest.
-            sizes = summed((t, abs(matrix) @ np.abs(values)) for t, matrix, _, values in products)
+            sizes = summed((t, abs(matrix) @ np.abs(g)) for t, matrix, g in flows)
             for theta, load in loads.items():
                 load[self.penalized & (np.abs(load) <= 8 * EPSILON * sizes.get(theta, 0.0))] = 0.0
         return summed((theta, load[:size]) for theta, load in loads.items())
 
-    def _extended_data(self) -> Family:
+    def _extended_data(self, mass: Family) -> Family:
         """The Dirichlet data and the data of a penalty, extended into the domain.
 
         An extension by zero would put a boundary layer into every snapshot.
         """
-        if self.penalized.any():
-            return self._states(summed(self._ambient_loads(self.penalized)))
+        if self.penalized.any() and self._fits(loads := summed(self._ambient_loads(self.penalized)), mass):
+            return self._states(loads)
         size = self.numbering.size
         return {
             theta: self._state(values, 0.0) if np.ptp(values[size:]) else np.full(len(values), values[size])
@@ -110,8 +114,7 @@ class Lifter:
             if not lifting:
                 candidates.append(self._target_level(misfit, mass))
             loads = summed(self._ambient_loads(np.ones(len(self.penalized), bool)))
-            count = len({*loads, *self.boundary})
-            if count * max(len(self.stiffness), (count + 1) * len(mass)) <= MAX_TERMS:
+            if self._fits(loads, mass):
                 candidates.append(self._states(loads))  # the state without any control
         best = None
         least = constant_in_cost(lifting)
@@ -136,6 +139,11 @@ class Lifter:
         level = np.sum(self._at(misfit.target, mu)) / (self._at(mass, mu).sum() or np.inf)
         load = np.where(reaction != 0, self._at(self.source, mu), 0.0)
         return {1.0: level * ones} if np.abs(load - level * reaction).sum() < np.abs(load).sum() else {}
+
+    def _fits(self, loads: Family, mass: Family) -> bool:
+        """Whether a lifting with these terms leaves the load and the cost well within the limit of terms."""
+        count = len({*loads, *self.boundary})
+        return count * max(len(self.stiffness), (count + 1) * len(mass)) <= MAX_TERMS
 
     def _ambient_loads(self, rows: np.ndarray) -> Iterator[tuple[Theta, np.ndarray]]:
         """The terms of f on some rows, each with the coefficient of the state that it causes.
@@ -169,7 +177,8 @@ class Lifter:
         reaction = self._at(self.reactions, self.box.reference)
         state = values.copy()
         for _ in range(2):  # The second pass removes the round-off that an offset leaves in the first.
-            state[:size] += self._solver.solve((load - _applied(self.reference, reaction, state))[:size])
+            residual = load - reaction * state - _flow(self.reference, state)
+            state[:size] += self._solver.solve(residual[:size])
         return state
 
     @cached_property
@@ -182,8 +191,7 @@ class Lifter:
         return sum(c * term for c, term in zip(coefficients, family.values(), strict=True))
 
 
-def _applied(matrix: scipy.sparse.csr_array, reaction: np.ndarray | float, values: np.ndarray) -> np.ndarray:
-    """A g, as Σ_j A_ij (g_j − g_i) + a(1, φ_i) g_i. An offset in g then leaves no round-off behind."""
+def _flow(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """Σ_j A_ij (g_j − g_i), which is A g less a(1, φ_i) g_i. An offset in g leaves no round-off in it."""
     rows = np.repeat(np.arange(len(values)), np.diff(matrix.indptr))
-    flows = matrix.data * (values[matrix.indices] - values[rows])
-    return np.bincount(rows, flows, len(values)) + reaction * values
+    return np.bincount(rows, matrix.data * (values[matrix.indices] - values[rows]), len(values))

@@ -56,6 +56,8 @@ def _best_bound(model: ReducedModel, solution: Solution) -> float:
 
 def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> str | None:
     """A warning, if state or cost are far less accurate than the control at one of `samples`."""
+    if not len(samples):  # Every training point is a snapshot.
+        return None
     limit = max(10 * tol, min(100 * tol, 0.05), 1e-6)
     try:
         solutions = [model.solve(mu) for mu in samples]
