@@ -47,12 +47,8 @@ _ABANDONED_AFTER = 7 * 24 * 3600
 _COMPILER_MODULES = ("ffcx.compiler", "cffi.cparser", "cffi.recompiler", "cffi._shimmed_dist_utils")
 
 
-def compiled_form(form: Any) -> Any:
+def compiled_form(form: ufl.Form) -> Any:
     """Return `fem.form(form)`. This is collective on the form's mesh, and a failure raises on every rank."""
-    if isinstance(form, list | tuple):
-        return [compiled_form(block) for block in form]
-    if not isinstance(form, ufl.Form):
-        return fem.form(form)  # A zero form needs no compiler.
     comm = form.ufl_domains()[0].ufl_cargo().comm
     jit_options = _provide_on_all_ranks(form, {"scalar_type": default_scalar_type}, comm)
     with collective(comm):

@@ -11,7 +11,7 @@ from typing import Any
 
 # Up to this many unknowns, the dense blocks of a full solve are too small to share out.
 SMALL_UP_TO = 100_000
-_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 
 @cache
@@ -55,5 +55,5 @@ one_thread = _OneThread()
 
 def threads_for(unknowns: int, ranks: int) -> AbstractContextManager[None]:
     """For work on a whole mesh. A large one keeps the user's setting; under MPI, only one that was given."""
-    chosen = ranks == 1 or any(name in os.environ for name in _VARIABLES)
+    chosen = ranks == 1 or any(name in os.environ for name in THREAD_VARIABLES)
     return nullcontext() if unknowns > SMALL_UP_TO and chosen else one_thread

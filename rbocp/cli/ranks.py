@@ -12,11 +12,11 @@ from functools import cache
 from typing import TYPE_CHECKING, NoReturn
 
 from rbocp.errors import RbocpError
+from rbocp.threads import THREAD_VARIABLES
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 # Only for meeting after a failure, so that it cannot match a call in which other ranks are waiting.
 _meeting: MPI.Comm | None = None
 
@@ -42,8 +42,8 @@ def _launched() -> int:
 
 def use_one_thread() -> None:
     """One BLAS thread per rank, unless the user has asked for a number. It acts before NumPy is loaded."""
-    if _launched() > 1 and not any(name in os.environ for name in _THREADS):
-        os.environ.update(dict.fromkeys(_THREADS, "1"))
+    if _launched() > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 @cache

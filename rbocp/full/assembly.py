@@ -20,7 +20,8 @@ from rbocp.full.quadrature import check_degree, with_degree, with_own_points
 from rbocp.full.regions import NAN_ADVICE, Region
 from rbocp.full.separation import check_count, factored, separate
 from rbocp.parallel import from_all, meet
-from rbocp.parameters.theta import Theta, multiply, split_number
+from rbocp.parameters.box import Box
+from rbocp.parameters.theta import Theta, ThetaTable, multiply, split_number
 
 # By coefficient: sparse matrices, vectors or numbers, on all vertices in the partition-independent order.
 Family = dict[Theta, Any]
@@ -34,6 +35,12 @@ def summed(terms: Iterable[tuple[Theta, Any]]) -> Family:
         family[monic] = family[monic] + number * term if monic in family else number * term
         check_count(len(family))
     return {theta: family[theta] for theta in sorted(family, key=repr) if np.abs(family[theta]).max() > 0}
+
+
+def evaluated(family: Family, box: Box, mu: np.ndarray) -> Any:
+    """Σ θ(μ) · term. For a family with no terms that is the number 0."""
+    coefficients = ThetaTable(box.names, list(family))(mu)
+    return sum(c * term for c, term in zip(coefficients, family.values(), strict=True))
 
 
 class Assembler:

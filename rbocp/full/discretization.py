@@ -11,7 +11,7 @@ import scipy.sparse
 
 from rbocp.control.mesh import simplex_volumes
 from rbocp.errors import RbocpError
-from rbocp.full.assembly import Assembler, Family, summed
+from rbocp.full.assembly import Assembler, Family, evaluated, summed
 from rbocp.full.channels import BUILDERS
 from rbocp.full.definition import Observation
 from rbocp.full.eigenvalues import is_definite
@@ -27,11 +27,7 @@ logger = logging.getLogger(__name__)
 
 
 def at_reference(family: Family, box: Box, size: int) -> scipy.sparse.csr_array:
-    theta = ThetaTable(box.names, list(family))(box.reference)
-    return sum(
-        (c * term for c, term in zip(theta, family.values(), strict=True)),
-        scipy.sparse.csr_array((size, size)),
-    )
+    return evaluated(family, box, box.reference) if family else scipy.sparse.csr_array((size, size))
 
 
 def discretize(

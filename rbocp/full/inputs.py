@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from rbocp.errors import RbocpError
+from rbocp.mesh.ghosts import current_ghosts
 from rbocp.parallel import collective, from_all
 
 # The fields of a control in which infinity means that there is no limit.
@@ -37,23 +38,13 @@ def check_inputs(mesh: Any, inputs: Mapping[str, Any]) -> None:
             )
 
 
-@contextmanager
-def fresh_ghosts(mesh: Any, inputs: Mapping[str, Any]) -> Iterator[None]:
+def fresh_ghosts(mesh: Any, inputs: Mapping[str, Any]) -> AbstractContextManager[None]:
     """Within the block, the ghost values of all Functions in `inputs` are their owners'. Collective."""
     leaves = _leaves(list(inputs.values()), "")
     found = {leaf.count(): leaf for leaf, _ in leaves if isinstance(leaf, fem.Function)}
     if len(set(from_all(mesh.comm, len(found)))) > 1:
         raise RbocpError("the MPI ranks give different Functions; write the same problem on every rank")
-    vectors = [found[count].x for count in sorted(found)]
-    ghosts = [vector.array[vector.index_map.size_local * vector.block_size :] for vector in vectors]
-    given = [values.copy() for values in ghosts]
-    try:
-        for vector in vectors:
-            vector.scatter_forward()
-        yield
-    finally:
-        for values, old in zip(ghosts, given, strict=True):
-            values[:] = old
+    return current_ghosts([found[count] for count in sorted(found)])
 
 
 def _leaves(item: Any, what: str) -> Iterator[tuple[Any, str]]:

@@ -6,7 +6,7 @@ also takes in what a penalty prescribes, and an offset that state and target sha
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -16,11 +16,11 @@ import scipy.sparse
 
 from rbocp.control.law import EPSILON
 from rbocp.errors import RbocpError
-from rbocp.full.assembly import Assembler, Family, summed
+from rbocp.full.assembly import Assembler, Family, evaluated, summed
 from rbocp.full.solvers import PENALTY, PetscSolver
 from rbocp.full.tracking import Misfit, Tracking
 from rbocp.parallel import on_root
-from rbocp.parameters.theta import Theta, ThetaTable, divides, multiply, power
+from rbocp.parameters.theta import Theta, divides, multiply, power
 from rbocp.reduced.operators import MAX_TERMS
 
 # A source goes into the lifting if that divides the constant in the cost by at least this.
@@ -44,8 +44,8 @@ class Lifter:
 
         size = self.numbering.size
         diagonal = self.reference.diagonal()
-        reaction = self._at(self.reactions, self.box.reference)
-        self.penalized = (reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[:size].min())
+        self.reaction = self._at(self.reactions, self.box.reference) + np.zeros(len(diagonal))
+        self.penalized = (self.reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[:size].min())
         self.penalized[size:] = False
 
     def choose(self, tracking: Tracking) -> tuple[Family, Misfit]:
@@ -132,13 +132,14 @@ class Lifter:
         """
         mu = self.box.reference
         ones = np.ones(len(self.penalized))
-        response = self._state(0 * ones, ones)
-        if self.numbering.size < len(ones) or np.ptp(response) > WEAK * response.mean() or not mass:
+        if self.numbering.size < len(ones) or not mass:
             return {}
-        reaction = self._at(self.reactions, mu) * ones
+        response = self._state(0 * ones, ones)
+        if np.ptp(response) > WEAK * response.mean():
+            return {}
         level = np.sum(self._at(misfit.target, mu)) / (self._at(mass, mu).sum() or np.inf)
-        load = np.where(reaction != 0, self._at(self.source, mu), 0.0)
-        return {1.0: level * ones} if np.abs(load - level * reaction).sum() < np.abs(load).sum() else {}
+        load = np.where(self.reaction != 0, self._at(self.source, mu), 0.0)
+        return {1.0: level * ones} if np.abs(load - level * self.reaction).sum() < np.abs(load).sum() else {}
 
     def _fits(self, loads: Family, mass: Family) -> bool:
         """Whether a lifting with these terms leaves the load and the cost well within the limit of terms."""
@@ -174,10 +175,9 @@ class Lifter:
     def _state(self, values: np.ndarray, load: np.ndarray | float) -> np.ndarray:
         """The solution at the reference parameter for these Dirichlet values and this load."""
         size = self.numbering.size
-        reaction = self._at(self.reactions, self.box.reference)
         state = values.copy()
         for _ in range(2):  # The second pass removes the round-off that an offset leaves in the first.
-            residual = load - reaction * state - _flow(self.reference, state)
+            residual = load - self.reaction * state - _flow(self.reference, state)
             state[:size] += self._solver.solve(residual[:size])
         return state
 
@@ -186,9 +186,8 @@ class Lifter:
         size = self.numbering.size
         return PetscSolver(self.reference[:size, :size], False, self.numbering.mesh.topology.dim)
 
-    def _at(self, family: Mapping[Theta, Any], mu: np.ndarray) -> Any:
-        coefficients = ThetaTable(self.box.names, list(family))(mu)
-        return sum(c * term for c, term in zip(coefficients, family.values(), strict=True))
+    def _at(self, family: Family, mu: np.ndarray) -> Any:
+        return evaluated(family, self.box, mu)
 
 
 def _flow(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:

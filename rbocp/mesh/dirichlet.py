@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from dolfinx import fem
 
 from rbocp.compilation import compiled_expression
 from rbocp.errors import RbocpError
+from rbocp.mesh.ghosts import current_ghosts, owned_size
 from rbocp.parallel import collective, from_all
 
 
@@ -31,7 +30,7 @@ class Dirichlet(fem.DirichletBC):
         if isinstance(value, fem.Function):
             data = value
             if value.function_space != space:
-                with _current_ghosts(value):
+                with current_ghosts(ufl.algorithms.extract_coefficients(value)):
                     data = _interpolate(space, value)
             elif (copy := _copy_if_stale(value)) is not None:
                 self._original = value
@@ -40,7 +39,7 @@ class Dirichlet(fem.DirichletBC):
                 _check_values(data.x.array[dofs], where)
         elif isinstance(value, ufl.core.expr.Expr):
             self.expression = value
-            with _current_ghosts(value):
+            with current_ghosts(ufl.algorithms.extract_coefficients(value)):
                 data = value if isinstance(value, fem.Constant) else _interpolate(space, value)
         else:
             data = _from_numbers(space, value, dofs, where)
@@ -58,13 +57,9 @@ class Dirichlet(fem.DirichletBC):
         A condition follows later changes of its Function, also where it had to copy that to mend the ghosts.
         """
         if self._original is not None:
-            owned = _owned_size(self._original)
+            owned = owned_size(self._original)
             self._data.x.array[:owned] = self._original.x.array[:owned]
         super().set(*arguments, **options)
-
-
-def _owned_size(function: fem.Function) -> int:
-    return function.x.index_map.size_local * function.x.block_size
 
 
 def _copy_if_stale(function: fem.Function) -> fem.Function | None:
@@ -73,20 +68,6 @@ def _copy_if_stale(function: fem.Function) -> fem.Function | None:
     copy.x.scatter_forward()
     is_stale = not np.array_equal(copy.x.array, function.x.array, equal_nan=True)
     return copy if any(from_all(function.function_space.mesh.comm, is_stale)) else None
-
-
-@contextmanager
-def _current_ghosts(value: ufl.core.expr.Expr) -> Iterator[None]:
-    """Give the Functions in an expression their owners' values as ghosts, and then put the old ones back."""
-    functions = ufl.algorithms.extract_coefficients(value)
-    saved = [function.x.array[_owned_size(function) :].copy() for function in functions]
-    try:
-        for function in functions:
-            function.x.scatter_forward()
-        yield
-    finally:
-        for function, ghosts in zip(functions, saved, strict=True):
-            function.x.array[_owned_size(function) :] = ghosts
 
 
 def _check_expression(space: fem.FunctionSpace, value: ufl.core.expr.Expr) -> None:
