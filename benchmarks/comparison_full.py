@@ -15,9 +15,9 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 import rbocp
+from rbocp.certificates.solvers import ScipySolver
 from rbocp.control.channel import Rule
 from rbocp.control.field import FieldChannel
-from rbocp.reduced.solvers import ScipySolver
 
 MAX_STEPS = 100
 

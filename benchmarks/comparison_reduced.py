@@ -15,7 +15,7 @@ from comparison_full import NodalProblem, Point
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear, nnls
 
-from rbocp.reduced.affine import AffineArray, AffineMatrix
+from rbocp.discrete.affine import AffineArray, AffineMatrix
 
 
 class Approximation(NamedTuple):

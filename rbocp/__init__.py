@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 from rbocp.errors import ConvergenceError, RbocpError
 
 if TYPE_CHECKING:
-    from rbocp.full.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter
+    from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter
     from rbocp.full.problem import Problem
     from rbocp.mesh.domain import Domain
     from rbocp.mesh.reading import read_mesh
+    from rbocp.model.storage import load
     from rbocp.offline.greedy import greedy
     from rbocp.offline.pod import pod
     from rbocp.offline.validation import validate
-    from rbocp.reduced.storage import load
 
 __version__ = "0.2.0"
 __all__ = [
@@ -40,16 +40,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Actuators": "full.definition",
-    "AffineMap": "full.definition",
-    "Constants": "full.definition",
-    "Control": "full.definition",
+    "Actuators": "forms.definition",
+    "AffineMap": "forms.definition",
+    "Constants": "forms.definition",
+    "Control": "forms.definition",
     "Domain": "mesh.domain",
-    "Observation": "full.definition",
-    "Parameter": "full.definition",
+    "Observation": "forms.definition",
+    "Parameter": "forms.definition",
     "Problem": "full.problem",
     "greedy": "offline.greedy",
-    "load": "reduced.storage",
+    "load": "model.storage",
     "pod": "offline.pod",
     "read_mesh": "mesh.reading",
     "validate": "offline.validation",

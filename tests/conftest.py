@@ -15,6 +15,8 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
 
 from mpi4py import MPI  # This loads the MPI library before any test imports DOLFINx.
 
+from places import SUPPORT
+
 from rbocp import compilation_log
 
 
@@ -47,7 +49,7 @@ def mpirun():
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
     def run(ranks, *arguments, timeout=240, check=True, env=None, **options):
-        path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
+        path = os.pathsep.join([str(SUPPORT), os.environ.get("PYTHONPATH", "")])
         environment = {**os.environ, "PYTHONPATH": path, "MPIEXEC_TIMEOUT": str(timeout), **(env or {})}
         command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
         done = subprocess.run(

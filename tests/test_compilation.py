@@ -8,7 +8,6 @@ import sys
 import sysconfig
 import threading
 import time
-from pathlib import Path
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -19,12 +18,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, jit, mesh
+from places import SUPPORT
 
 import rbocp
 from rbocp import compilation_log
 from rbocp.compilation import compiled_expression, compiled_form
 
-SCRIPT = Path(__file__).with_name("compilation_script.py")
+SCRIPT = SUPPORT / "compilation_script.py"
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import rbocp
 
-LAYERS = ["parameters", "control", "reduced", "mesh", "full", "offline", "plotting", "cli"]
+LAYERS = "parameters control discrete reduced certificates model mesh forms full offline plotting cli".split()
 HEAVY = {"dolfinx", "ufl", "basix", "petsc4py", "slepc4py", "mpi4py", "pyvista", "vtkmodules", "matplotlib"}
 ROOT = Path(rbocp.__file__).parent
 

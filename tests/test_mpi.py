@@ -1,9 +1,9 @@
 import json
-from pathlib import Path
 
 import pytest
+from places import ROOT, SUPPORT
 
-SCRIPT = Path(__file__).with_name("ranks_script.py")
+SCRIPT = SUPPORT / "ranks_script.py"
 
 
 @pytest.fixture(scope="module")
@@ -22,6 +22,6 @@ def test_ranks_give_the_same_results(mpirun, serial, ranks):
 @pytest.mark.slow
 def test_a_driver_runs_with_cold_caches_on_three_ranks(mpirun, tmp_path):
     caches = {"XDG_CACHE_HOME": str(tmp_path / "forms"), "NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
-    driver = Path(__file__).parents[1] / "problems" / "thermal_block.py"
+    driver = ROOT / "problems" / "thermal_block.py"
     assert mpirun(3, driver, env=caches, timeout=600).stdout.count("stopped on tolerance") == 1
     assert any((tmp_path / "kernels").rglob("*.nbi")) and any((tmp_path / "forms").rglob("*.c"))

@@ -1,9 +1,9 @@
 import json
-from pathlib import Path
 
 import pytest
+from places import SUPPORT
 
-SCRIPT = Path(__file__).with_name("failing_ranks.py")
+SCRIPT = SUPPORT / "failing_ranks.py"
 pytestmark = pytest.mark.slow
 
 

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     import numpy as np
 
     from rbocp.full.problem import Problem
+    from rbocp.model.reduced_model import ReducedModel
     from rbocp.offline.validation import Validation
-    from rbocp.reduced.model import ReducedModel
 
 VIOLATED = 3
 

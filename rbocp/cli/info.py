@@ -11,8 +11,8 @@ from rbocp.cli import console, problem_file, ranks
 from rbocp.cli.records import finite
 
 if TYPE_CHECKING:
-    from rbocp.reduced.model import ReducedModel
-    from rbocp.reduced.operators import Operators
+    from rbocp.discrete.operators import Operators
+    from rbocp.model.reduced_model import ReducedModel
 
 HELP = """
 Describe a saved model and how it was built, or a problem.

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from rbocp.full.problem import Problem
-    from rbocp.reduced.model import ReducedModel
+    from rbocp.model.reduced_model import ReducedModel
 
 PROBLEM = "a bundled problem's name, or a .py file that defines problem(...)"
 

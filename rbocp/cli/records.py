@@ -31,7 +31,7 @@ def destination(path: str | os.PathLike[str] | None) -> Iterator[Any]:
 
 def write_csv(stream: Any, header: Sequence[str], rows: Iterable[Row]) -> None:
     """Numbers keep all their digits, and text cannot become a spreadsheet's formula."""
-    from rbocp.parameters.table import as_text
+    from rbocp.cli.table import as_text
 
     writer = csv.writer(stream, lineterminator="\n")
     writer.writerow(map(as_text, header))

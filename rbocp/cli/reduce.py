@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     import numpy as np
 
     from rbocp.full.problem import Problem
+    from rbocp.model.reduced_model import ReducedModel
     from rbocp.parameters.box import Box
-    from rbocp.reduced.model import ReducedModel
 
 HELP = """
 Build a certified reduced model and save it.
@@ -118,7 +118,7 @@ def _default_training(box: Box, seed: int) -> np.ndarray:
 
 def _saved_iterations(path: str, problem: Problem) -> int:
     """Refuse a file that is anything but a model of this problem."""
-    from rbocp.reduced.storage import check_storable
+    from rbocp.model.storage import check_storable
 
     check_storable(problem._operators)
     if not os.path.exists(path):

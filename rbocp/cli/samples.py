@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     import numpy as np
 
     from rbocp.cli.problem_file import ProblemFile
+    from rbocp.cli.table import Table
     from rbocp.parameters.box import Box, ParameterValue
-    from rbocp.parameters.table import Table
 
 
 def add_value(parser: Any) -> None:
@@ -76,7 +76,7 @@ def value(options: argparse.Namespace, box: Box) -> ParameterValue:
 
 
 def _number(text: str, decimal: str | None) -> float:
-    from rbocp.parameters.table_numbers import to_numbers
+    from rbocp.cli.table_numbers import to_numbers
 
     try:
         return float(to_numbers([text], decimal if "," in text else ".", " ", str)[0])
@@ -90,7 +90,7 @@ def row_name(options: argparse.Namespace, line: int) -> str:
 
 def table(options: argparse.Namespace, box: Box) -> Table:
     """The rows of --table, each checked against the ranges."""
-    from rbocp.parameters.table import read_table
+    from rbocp.cli.table import read_table
 
     if not len(box):
         raise RbocpError("this problem has no parameters, so it takes no table")

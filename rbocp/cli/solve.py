@@ -14,7 +14,7 @@ from rbocp.cli.options import BOUNDS, check_output, tolerance
 from rbocp.errors import RbocpError
 
 if TYPE_CHECKING:
-    from rbocp.parameters.table import Table
+    from rbocp.cli.table import Table
 
 HELP = """
 Solve and certify at one parameter value, or at each row of a table.
@@ -83,7 +83,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 def _inputs(options: argparse.Namespace, solver: Any) -> Table:
     import numpy as np
 
-    from rbocp.parameters.table import Table
+    from rbocp.cli.table import Table
 
     box = solver.parameters
     if options.table is not None:

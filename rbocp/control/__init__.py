@@ -1,1 +1,1 @@
-"""Control laws, their exact integrals on cut simplices, and the Newton loop. NumPy, SciPy and Numba."""
+"""Control laws and their exact integrals, on the whole mesh or through a cluster tree."""

@@ -1,4 +1,4 @@
-"""From UFL to matrices, stability constants and the full solve, on DOLFINx, PETSc and SLEPc."""
+"""The problem that users state, its solve on PETSc, and its verified constants on SLEPc."""
 
 from rbocp.backend import require_dolfinx
 

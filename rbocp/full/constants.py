@@ -8,13 +8,13 @@ import math
 import numpy as np
 import scipy.sparse
 
+from rbocp.certificates.stability import RayleighBound, Stability
 from rbocp.control.law import EPSILON
+from rbocp.discrete.affine import AffineMatrix, is_symmetric
+from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
 from rbocp.full.eigenvalues import Matrix, Pencil, is_definite
 from rbocp.parameters.box import ParameterValue, named
-from rbocp.reduced.affine import AffineMatrix, is_symmetric
-from rbocp.reduced.operators import Operators
-from rbocp.reduced.stability import RayleighBound, Stability
 
 logger = logging.getLogger(__name__)
 

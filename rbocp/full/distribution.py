@@ -18,9 +18,9 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rbocp.control.channel import Layout
+from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.discrete.operators import Operators
 from rbocp.parallel import from_all, meet
-from rbocp.reduced.affine import AffineArray, AffineMatrix
-from rbocp.reduced.operators import Operators
 
 
 def _total(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:

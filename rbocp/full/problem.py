@@ -12,30 +12,30 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rbocp.certificates.residuals import Inspector
+from rbocp.certificates.stability import RayleighBound
 from rbocp.compilation_log import new_stretch
 from rbocp.control.channel import NONE
-from rbocp.control.newton import MAX_STEPS
+from rbocp.discrete.newton import MAX_STEPS
 from rbocp.errors import RbocpError
-from rbocp.full.assembly import Assembler
-from rbocp.full.boundary import boundary_values
-from rbocp.full.channels import BUILDERS
+from rbocp.forms.assembly import Assembler
+from rbocp.forms.boundary import boundary_values
+from rbocp.forms.channels import BUILDERS
+from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter
+from rbocp.forms.discretization import at_reference, check_data, discretize, report_unused
+from rbocp.forms.geometry import Geometry
+from rbocp.forms.inputs import check_inputs, fresh_ghosts
+from rbocp.forms.linearity import check_form, is_zero
+from rbocp.forms.moved_mesh import moved_space
+from rbocp.forms.numbering import Numbering, check_space
+from rbocp.forms.separation import coefficient
 from rbocp.full.constants import Analysis, check_coercive
-from rbocp.full.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter
-from rbocp.full.discretization import at_reference, check_data, discretize, report_unused
-from rbocp.full.geometry import Geometry
-from rbocp.full.inputs import check_inputs, fresh_ghosts
-from rbocp.full.linearity import check_form, is_zero
-from rbocp.full.moved_mesh import moved_space
-from rbocp.full.numbering import Numbering, check_space
-from rbocp.full.separation import coefficient
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
+from rbocp.model.solution import Field, Solution
 from rbocp.parallel import check_shared, guarded, on_root
 from rbocp.parameters.box import Box
 from rbocp.parameters.theta import ThetaTable
-from rbocp.reduced.residuals import Inspector
-from rbocp.reduced.solution import Field, Solution
-from rbocp.reduced.stability import RayleighBound
 from rbocp.threads import threads_for
 
 logger = logging.getLogger(__name__)

@@ -7,12 +7,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from rbocp.discrete.operators import Operators
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.system import FullSystem, workspace
 from rbocp.parallel import lasting, on_root
 from rbocp.reduced.galerkin import Optimum
-from rbocp.reduced.operators import Operators
 
 # A smaller problem is all latency, so rank 0 solves it alone.
 DISTRIBUTE_FROM = 2000

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from rbocp.control.law import Derivative, Response
-from rbocp.control.newton import TOLERANCE, Start, newton, step_unit
 from rbocp.control.sparse import times
+from rbocp.discrete.newton import TOLERANCE, Start, newton, step_unit
 from rbocp.errors import ConvergenceError
 from rbocp.full.block import BlockSolver
 from rbocp.full.distribution import Distribution

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from rbocp.discrete.operators import Operators
 from rbocp.errors import ConvergenceError
 from rbocp.full.solvers import PREFIX
-from rbocp.reduced.operators import Operators
 
 # A residual may be this share of |A| |x|, which is round-off, plus this share of its right-hand side.
 OF_PRODUCTS = 1e-12

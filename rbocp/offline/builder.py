@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from rbocp.control.newton import check_max_iterations
+from rbocp.certificates.rounding import upward
+from rbocp.discrete.newton import check_max_iterations
 from rbocp.errors import RbocpError
 from rbocp.full.problem import Problem
+from rbocp.model.history import Iteration, StopReason
+from rbocp.model.reduced_model import ReducedModel, check_bound, check_number
 from rbocp.offline.diagnosis import cause_of_stagnation, neglected_errors
 from rbocp.offline.search import Search, Verdict
 from rbocp.parallel import check_shared, collective, guarded, on_root
 from rbocp.parameters.box import ParameterValue
 from rbocp.reduced.basis import Basis, orthonormalize
-from rbocp.reduced.history import Iteration, StopReason
-from rbocp.reduced.model import ReducedModel, check_bound, check_number
-from rbocp.reduced.rounding import upward
 from rbocp.threads import threads_for
 
 logger = logging.getLogger(__name__)

@@ -11,13 +11,13 @@ import numpy as np
 from rbocp.control.channel import NONE
 from rbocp.errors import RbocpError
 from rbocp.files import check_writable
+from rbocp.model.reduced_model import BOUNDS, ReducedModel
+from rbocp.model.storage import check_storable, load
 from rbocp.offline.builder import Builder
 from rbocp.offline.interrupts import deferred
 from rbocp.offline.search import SPENT, Verdict
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta
-from rbocp.reduced.model import BOUNDS, ReducedModel
-from rbocp.reduced.storage import check_storable, load
 
 
 def remember(builder: Builder, verdict: Verdict) -> None:

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from rbocp.certificates.refinement import rounds
 from rbocp.errors import ConvergenceError
-from rbocp.reduced.model import ReducedModel
-from rbocp.reduced.refinement import rounds
-from rbocp.reduced.solution import Solution
+from rbocp.model.reduced_model import ReducedModel
+from rbocp.model.solution import Solution
 
 # How many of the points with the largest cheap bounds on state and cost get a solve with A(μ).
 SUSPECTS = 2

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from rbocp.full.problem import Problem
+from rbocp.model.history import StopReason
+from rbocp.model.reduced_model import ReducedModel
 from rbocp.offline import checkpoint as checkpoints
 from rbocp.offline.builder import Builder, working_on
 from rbocp.offline.search import SPENT, Verdict
 from rbocp.parallel import call_back, on_root
-from rbocp.reduced.history import StopReason
-from rbocp.reduced.model import ReducedModel
 
 
 def greedy(

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from rbocp.discrete.operators import Operators
 from rbocp.full.problem import Problem
+from rbocp.model.history import StopReason
+from rbocp.model.reduced_model import ReducedModel
 from rbocp.offline.builder import Builder, working_on
 from rbocp.parallel import call_back, on_root
 from rbocp.reduced.basis import DEPENDENT, orthonormalize
-from rbocp.reduced.history import StopReason
-from rbocp.reduced.model import ReducedModel
-from rbocp.reduced.operators import Operators
 
 # At most this many snapshots serve as starting points for Newton's method.
 STARTS = 100

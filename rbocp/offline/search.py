@@ -13,12 +13,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from rbocp.certificates.bounds import Certificate
+from rbocp.certificates.refinement import tighten
 from rbocp.errors import ConvergenceError
+from rbocp.model.reduced_model import ReducedModel
+from rbocp.model.solution import Solution
 from rbocp.parallel import collective, from_all
-from rbocp.reduced.bounds import Certificate
-from rbocp.reduced.model import ReducedModel
-from rbocp.reduced.refinement import tighten
-from rbocp.reduced.solution import Solution
 
 # What is known of a training point: nothing yet; an estimate; that its snapshot would add nothing.
 UNSEEN, SEEN, SPENT = range(3)

@@ -11,10 +11,10 @@ import numpy as np
 
 from rbocp.errors import RbocpError
 from rbocp.full.problem import Problem
+from rbocp.model.reduced_model import ReducedModel, check_bound
+from rbocp.model.solution import Solution
 from rbocp.offline.builder import working_on
 from rbocp.parallel import call_back, check_shared, collective, from_all
-from rbocp.reduced.model import ReducedModel, check_bound
-from rbocp.reduced.solution import Solution
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,1 +1,1 @@
-"""The parameter box, its samples, and coefficient expressions θ(μ). NumPy only."""
+"""The parameter box, its samples, and the coefficient functions θ(μ)."""

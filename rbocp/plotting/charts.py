@@ -12,13 +12,13 @@ from rbocp.plotting.output import Destination, check_destination, saved
 from rbocp.plotting.scene import BLACK, BLUE, GREY, RED
 
 if TYPE_CHECKING:
+    from rbocp.model.reduced_model import ReducedModel
     from rbocp.offline.validation import Validation
     from rbocp.parameters.box import Range
-    from rbocp.reduced.model import ReducedModel
 
 
 def _is_model(thing: Any) -> bool:
-    from rbocp.reduced.model import ReducedModel
+    from rbocp.model.reduced_model import ReducedModel
 
     return isinstance(thing, ReducedModel)
 

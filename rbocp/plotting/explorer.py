@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rbocp.certificates.rounding import upward
 from rbocp.control.mesh import Mesh
 from rbocp.errors import RbocpError
 from rbocp.plotting.availability import require
 from rbocp.plotting.fields import control_panels
 from rbocp.plotting.simplices import Outline
-from rbocp.reduced.rounding import upward
 
 if TYPE_CHECKING:
+    from rbocp.certificates.bounds import Certificate
+    from rbocp.model.reduced_model import ReducedModel
+    from rbocp.model.solution import Solution
     from rbocp.parameters.box import Range
-    from rbocp.reduced.bounds import Certificate
-    from rbocp.reduced.model import ReducedModel
-    from rbocp.reduced.solution import Solution
 
 STEPS = 200
 
@@ -68,7 +68,7 @@ def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None
 
     A control on 3D cells is shown on the three coordinate planes `through` a point, by default the middle.
     """
-    from rbocp.reduced.model import ReducedModel
+    from rbocp.model.reduced_model import ReducedModel
 
     if not isinstance(model, ReducedModel):
         raise RbocpError(f"expected a reduced model, as from greedy or load; got {model!r:.80}")

@@ -25,7 +25,7 @@ from rbocp.plotting.scene import (
 from rbocp.plotting.simplices import Outline
 
 if TYPE_CHECKING:
-    from rbocp.reduced.solution import Solution
+    from rbocp.model.solution import Solution
 
 
 def draw(panels: list[Any], title: str, path: Destination) -> Any:
@@ -43,7 +43,7 @@ def draw(panels: list[Any], title: str, path: Destination) -> Any:
 
 
 def _checked(solution: Any) -> Solution:
-    from rbocp.reduced.solution import Solution
+    from rbocp.model.solution import Solution
 
     if not isinstance(solution, Solution):
         raise RbocpError(f"expected a solution, as from model.solve(mu); got {solution!r:.80}")

@@ -26,7 +26,7 @@ from rbocp.plotting.simplices import Outline, creases, facets
 from rbocp.plotting.supports import actuator_centres, boundaries, controlled, observed
 
 if TYPE_CHECKING:
-    from rbocp.reduced.operators import Operators
+    from rbocp.discrete.operators import Operators
 
 BOTH = "#8fcfa8"
 
@@ -82,7 +82,7 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
 
 def domain(problem: Any, mu: Any = None, path: Destination = None) -> Any:
     """The regions and boundaries of a problem or a model, at `mu` or else at the reference parameter."""
-    from rbocp.reduced.operators import Operators
+    from rbocp.discrete.operators import Operators
 
     operators = getattr(getattr(problem, "_basis", None), "operators", getattr(problem, "_operators", None))
     if not isinstance(operators, Operators):

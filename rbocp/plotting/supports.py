@@ -12,7 +12,7 @@ from rbocp.control.mesh import simplex_volumes
 from rbocp.plotting.simplices import facets
 
 if TYPE_CHECKING:
-    from rbocp.reduced.operators import Operators
+    from rbocp.discrete.operators import Operators
 
 # Per region, a mask of the mesh's cells and a list of facets by their vertices.
 Region = tuple[np.ndarray, np.ndarray]

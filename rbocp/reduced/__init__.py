@@ -1,1 +1,1 @@
-"""The reduced solve, its certificates and the model file. No DOLFINx, PETSc or MPI."""
+"""The reduced basis, and the optimal control problem projected onto it."""

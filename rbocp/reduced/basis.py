@@ -9,8 +9,8 @@ import numpy as np
 
 from rbocp.control.channel import Projection
 from rbocp.control.law import Law
-from rbocp.reduced.affine import AffineArray, AffineMatrix
-from rbocp.reduced.operators import Operators
+from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.discrete.operators import Operators
 from rbocp.threads import one_thread
 
 # What is left of a vector is round-off if it is below this share of the vector.

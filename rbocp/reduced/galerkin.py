@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesvx, dgetrf, dgetri, dgetrs
 
 from rbocp.control.law import Response
-from rbocp.control.newton import MAX_STEPS, TOLERANCE, Start, newton
+from rbocp.discrete.newton import MAX_STEPS, TOLERANCE, Start, newton
 from rbocp.errors import ConvergenceError, RbocpError
 
 # Once S H is this large, forming I + S H costs more digits than Newton's method can make up for.

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 folder = Path(__file__).parent
-sys.path.insert(0, str(folder.parent))
+sys.path.insert(0, str(folder.parent / "support"))
 
 from model_cases import plate  # noqa: E402
 from model_numbers import numbers  # noqa: E402

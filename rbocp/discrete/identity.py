@@ -1,0 +1,238 @@
+"""Whether two sets of operators are the same problem, although round-off varies with the partition.
+
+Terms are matched by their coefficients, and one that is missing counts as zero: a term that cancels may be
+dropped on one partition and survive as round-off on another.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rbocp.control.channel import NONE
+from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.parameters.theta import Theta, ThetaTable, from_json, multiply
+
+if TYPE_CHECKING:
+    from rbocp.discrete.operators import Operators
+
+# Round-off, as a share of: an array's largest entry; terms that cancel; a sum over the whole mesh.
+ENTRIES, CANCELLED, SUMMED = 1e-11, 1e-12, 1e-9
+# Round-off in a matrix times the lifting, as a share of its terms.
+LIFTED = 2e-14
+
+
+class Rough(NamedTuple):
+    values: np.ndarray
+    noise: np.ndarray  # how far each may be off, by one scale for all; the fingerprint is rounded by it
+    local_noise: np.ndarray | float = math.inf  # the same by the scale of its own row, where that is known
+
+
+# By name. What is not `Rough` is exact.
+Facts = dict[str, Any]
+
+
+def _rough(values: np.ndarray, noise: Any = 0.0) -> Rough:
+    return Rough(values, np.broadcast_to(noise + ENTRIES * np.abs(values).max(initial=0.0), values.shape))
+
+
+def _probe(size: int) -> np.ndarray:
+    return np.sin(np.arange(1.0, size + 1) ** 2 % 1_000_003)
+
+
+def _terms(operators: Operators, family: AffineArray | AffineMatrix) -> list[tuple[Theta, Any]]:
+    terms = family.matrices() if isinstance(family, AffineMatrix) else family.terms
+    return [(operators.table.thetas[index], term) for index, term in zip(family.thetas, terms, strict=True)]
+
+
+def _summed(name: str, terms: Iterable[tuple[Theta, Any, Any]]) -> Facts:
+    """From terms with their coefficients and their noise."""
+    sums: dict[Theta, tuple[Any, Any]] = {}
+    for theta, term, noise in terms:
+        old = sums.get(theta, (0.0, 0.0))
+        sums[theta] = old[0] + term, old[1] + noise
+    return {
+        f"{name} {json.dumps(theta)}": _rough(np.asarray(term), noise)
+        for theta, (term, noise) in sums.items()
+    }
+
+
+def _arrays(operators: Operators, name: str, start: int = 0) -> Facts:
+    return _summed(name, ((t, term[start:], 0.0) for t, term in _terms(operators, getattr(operators, name))))
+
+
+def _largest_in_row(operators: Operators, load: np.ndarray) -> np.ndarray:
+    """A load's largest entry in the units of each row, so that a penalty hides nothing in other rows."""
+    diagonal = operators.product.diagonal()
+    return diagonal * np.abs(load / diagonal).max()
+
+
+def _matrices(operators: Operators, name: str) -> Facts:
+    """Each row has its own scale, so that a change shows where a coefficient is small."""
+    facts, probe = {}, _probe(operators.size)
+    for theta, matrix in _terms(operators, getattr(operators, name)):
+        rows = abs(matrix).sum(axis=1)
+        facts[f"{name} {json.dumps(theta)}"] = Rough(
+            matrix @ probe,
+            CANCELLED * rows + 1e-15 * rows.max(),
+            CANCELLED * rows + 1e-15 * _largest_in_row(operators, rows),
+        )
+    return facts
+
+
+def _lifting(operators: Operators) -> list[tuple[Theta, np.ndarray, float]]:
+    """Per term, its values at the free vertices and its size."""
+    return [(t, g[: operators.size], np.abs(g).max()) for t, g in _terms(operators, operators.lifting)]
+
+
+def _load(operators: Operators, name: str, matrices: AffineMatrix) -> Facts:
+    """As for a lifting that is zero at the free vertices. The real one holds a linear solver's error."""
+    own = _terms(operators, getattr(operators, name))
+    lifted = [
+        (multiply(s, t), matrix @ g, size * abs(matrix).sum(axis=1))
+        for s, matrix in _terms(operators, matrices)
+        for t, g, size in _lifting(operators)
+    ]
+    facts = _summed(name, [(t, load, 0.0) for t, load in own] + [(t, v, CANCELLED * n) for t, v, n in lifted])
+    # An offset in the state hides no more of a source than it rounds away.
+    local = _summed(
+        name,
+        [(t, ENTRIES * _largest_in_row(operators, load), 0.0) for t, load in own]
+        + [(t, LIFTED * size, 0.0) for t, _, size in lifted],
+    )
+    return {key: fact._replace(local_noise=local[key].values) for key, fact in facts.items()}
+
+
+def _offset(operators: Operators) -> Facts:
+    """Likewise."""
+    lifting = _lifting(operators)
+    terms = [(t, c, SUMMED * abs(c)) for t, c in _terms(operators, operators.offset)]
+    terms += [
+        (multiply(s, t), m @ g, 0.0) for s, m in _terms(operators, operators.target) for t, g, _ in lifting
+    ]
+    terms += [
+        (multiply(r, s, t), g @ (matrix @ h) / 2, SUMMED * one * other * abs(matrix).sum())
+        for r, matrix in _terms(operators, operators.observation)
+        for s, g, one in lifting
+        for t, h, other in lifting
+    ]
+    return _summed("offset", terms)
+
+
+def _scales(sizes: np.ndarray) -> np.ndarray:
+    """Per entry, the scale of its row. A huge stand-in for "no bound" is a scale only to itself."""
+    largest = sizes.max(axis=-1, initial=0.0, keepdims=True)
+    others = sizes.max(axis=-1, initial=0.0, keepdims=True, where=sizes < (1 - 1e-9) * largest)
+    return np.maximum(sizes, np.maximum(others, np.minimum(largest, 1.0)))
+
+
+def _controls(operators: Operators) -> Facts:
+    facts: Facts = {"controls": [channel.kind for channel in operators.channels]}
+    for index, channel in enumerate(operators.channels):
+        for name, array in channel.arrays().items():
+            key = f"control{index} {name}"
+            if name == "rule" or name.endswith("thetas"):
+                facts[key] = [None if i == NONE else operators.table.thetas[i] for i in array.ravel()]
+            elif array.dtype.kind == "f":
+                facts[key] = Rough(array, ENTRIES * _scales(np.abs(array)))
+            else:
+                facts[key] = _digest(array)
+    return facts
+
+
+def _digest(indices: np.ndarray) -> tuple[tuple[int, ...], str]:
+    return indices.shape, hashlib.sha256(indices.astype("<i8").tobytes()).hexdigest()
+
+
+# A part comes after those that it depends on, so the first to differ is the cause.
+_PARTS: dict[str, Callable[[Operators], Facts]] = {
+    "the parameter box": lambda o: {"box": [tuple(vars(side).values()) for side in o.box.ranges]},
+    "the mesh or its Dirichlet boundary": lambda o: {
+        "size": o.size,
+        "cells": _digest(o.cells),
+        "points": _rough(o.points),
+    },
+    "the geometry": lambda o: _arrays(o, "positions"),
+    "alpha": lambda o: {"alpha": o.table.thetas[o.alpha]},
+    "the form a": lambda o: _matrices(o, "stiffness"),
+    "the inner product": lambda o: _matrices(o, "inner_product"),
+    "the Dirichlet data": lambda o: _arrays(o, "lifting", o.size),
+    "the form f": lambda o: _load(o, "source", o.stiffness),
+    "the observation": lambda o: _matrices(o, "observation") | _load(o, "target", o.observation) | _offset(o),
+    "the control": _controls,
+}
+
+
+def _negligible(fact: Any) -> bool:
+    return isinstance(fact, Rough) and bool((np.abs(fact.values) <= fact.noise).all())
+
+
+def _agree(a: Any, b: Any) -> bool:
+    rough = [fact for fact in (a, b) if isinstance(fact, Rough)]
+    if not rough or len(rough) < sum(fact is not None for fact in (a, b)):
+        return bool(a == b)
+    if len({fact.values.shape for fact in rough}) > 1:
+        return False
+    gap = rough[0].values - (rough[1].values if len(rough) > 1 else 0.0)
+    noise = np.max([np.minimum(fact.noise, fact.local_noise) for fact in rough], axis=0)
+    return bool((np.abs(gap) <= noise).all())
+
+
+def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
+    """Whether sums of terms are the same at the box's probes, although they are split in different ways."""
+    sums: dict[str, list[tuple[Theta, Any, Any]]] = {}
+    for sign, facts in ((1, mine), (-1, theirs)):
+        for key, fact in facts.items():
+            name, theta = key.split(" ", 1)
+            noise = np.minimum(fact.noise, fact.local_noise)
+            sums.setdefault(name, []).append((from_json(json.loads(theta)), sign * fact.values, noise))
+    for terms in sums.values():
+        thetas, values, noises = zip(*terms, strict=True)
+        table = ThetaTable(operators.box.names, thetas)
+        gaps, allowed = np.array(values), np.array(noises)
+        for at in map(table, operators.box.probes()):
+            if (np.abs(np.tensordot(at, gaps, 1)) > np.tensordot(np.abs(at), allowed, 1)).any():
+                return False
+    return True
+
+
+def difference(one: Operators, other: Operators) -> str | None:
+    """The part that differs by more than round-off, if any."""
+    for part, facts in _PARTS.items():
+        mine, theirs = facts(one), facts(other)
+        if all(_agree(mine.get(name), theirs.get(name)) for name in mine | theirs):
+            continue
+        # An offset decides how these are split into terms, and a file may have split them otherwise.
+        if part not in ("the form a", "the form f", "the observation"):
+            return part
+        if mine.keys() == theirs.keys() or not _agree_on_box(one, mine, theirs):
+            return part
+    return None
+
+
+def _rounded(fact: Rough) -> Iterator[int]:
+    """The size and a signed mean of the values, in steps far above their noise."""
+    values = fact.values.ravel()
+    size = math.sqrt(values @ values / len(values))
+    exponent = math.frexp(max(1e-6 * size, 1e3 * float(fact.noise.mean())))[1]
+    yield exponent
+    for number in (size, values @ _probe(len(values)) / math.sqrt(len(values))):
+        # Round numbers are common, and must not fall on the edge between two steps.
+        yield math.floor(math.ldexp(number, -exponent) + 1 / math.pi)
+
+
+def fingerprint(operators: Operators) -> str:
+    """A digest of the problem, into which assembled numbers enter with about six digits."""
+    digest = hashlib.sha256()
+    for facts in _PARTS.values():
+        for name, fact in sorted(facts(operators).items()):
+            if not _negligible(fact):
+                digest.update(
+                    repr((name, list(_rounded(fact)) if isinstance(fact, Rough) else fact)).encode()
+                )
+    return digest.hexdigest()[:32]
