@@ -15,7 +15,7 @@ from comparison_report import Comparison, Ours, Theirs, figure, table
 from threadpoolctl import threadpool_limits
 
 import rbocp
-from rbocp.certificates.bounds import relative
+from rbocp.certificates.certificate import relative
 from rbocp.files import atomic_write, check_writable
 from rbocp.problems import graetz_flow, thermal_block
 

@@ -18,6 +18,7 @@ import rbocp
 from rbocp.certificates.solvers import ScipySolver
 from rbocp.control.channel import Rule
 from rbocp.control.field import FieldChannel
+from rbocp.full.problem import certifier_of, operators_of
 
 MAX_STEPS = 100
 
@@ -35,8 +36,9 @@ class NodalProblem:
     """An rbocp problem with its control discretized."""
 
     def __init__(self, problem: rbocp.Problem) -> None:
-        self.operators, self.inspector = problem._operators, problem._inspector
-        channel, count = self.operators.channels[0], len(self.operators.points)
+        self.operators = operators_of(problem)
+        self.certifier = certifier_of(problem)
+        channel, count = self.operators.channels[0], len(self.operators.space.points)
         self.reference = self.theta(problem.parameters.reference)
         if not (
             len(self.operators.channels) == 1

@@ -106,12 +106,12 @@ class Baseline:
 def bound(full: NodalProblem, approximation: Approximation) -> float:
     """‖u − u_N‖ ≤ c₁ + sqrt(c₁² + c₂), with the constants that rbocp computes."""
     (theta, (u, y, p, multiplier), feasible), operators = approximation, full.operators
-    beta, _, kappa, c, _ = full.inspector.constants(theta)
+    beta, _, kappa, c, _ = full.certifier.constants(theta)
     alpha, mass, stiffness = theta[operators.alpha], full.mass(theta), operators.stiffness(theta)
     load = mass.matrix @ u
     r_y = operators.source(theta) + load[: len(y)] - stiffness @ y
     r_p = operators.observation(theta) @ y - operators.target(theta) - stiffness.T @ p
-    big_y, big_p = (norm.upper / beta for norm in full.inspector.dual_norms(np.array([r_y, r_p])))
+    big_y, big_p = (norm.upper / beta for norm in full.certifier.dual_norms(np.array([r_y, r_p])))
     r_u = full.norm(theta, alpha * u + np.pad(p, (0, len(u) - len(p))) - mass.solve(multiplier))
     delta_1, delta_2 = full.norm(theta, feasible - u), multiplier @ (feasible - full.lower)
 

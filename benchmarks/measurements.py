@@ -20,7 +20,10 @@ from baseline import Baseline
 from dolfinx.mesh import create_unit_cube
 
 import rbocp
+from rbocp.certificates.registry import bound_named
+from rbocp.model.reduced_model import contents_of
 from rbocp.offline.search import Search
+from rbocp.offline.training import TrainingSet
 from rbocp.problems import graetz_flow, thermal_block
 
 Figures = dict[str, Any]
@@ -98,9 +101,10 @@ def sweep() -> Figures:
     model = rbocp.greedy(problem, training[::7], tol=0, max_iterations=20, bound="residual")
 
     def timed(comm: MPI.Comm, working: bool) -> float:
+        points = TrainingSet(problem.parameters, training)
         start = time.perf_counter()
         if working:
-            Search(training, training, 0.0, "residual", comm).sweep(model)
+            Search(points, 0.0, bound_named("residual"), comm).sweep(model)
         end, done = time.perf_counter(), world.Ibarrier()
         while not done.Test():  # A blocking wait would keep this rank's core busy.
             time.sleep(0.005)
@@ -150,7 +154,7 @@ def size(dimension: str, n: str) -> Figures:
         "unknowns": problem.unknowns,
         "iterations": model.iterations,
         "reduced": reduced,
-        "direct": model._inspector.riesz.direct,
+        "direct": contents_of(model).certifier.dual_norms.riesz.direct,
     }
 
 

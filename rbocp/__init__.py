@@ -1,9 +1,12 @@
 """Certified reduced basis models for parametrized elliptic optimal control with control constraints.
 
+State a `Problem` on a `Domain`, with its `Parameter`, `Control` and `Observation`. `greedy` builds a
+`ReducedModel` of it, whose `solve` gives a `Solution` and whose `certify` proves a `Certificate`. `validate`
+compares the model with full solves, and `load` opens a saved one. `rbocp.plotting` draws pictures, and
+`rbocp.problems` holds examples.
+
 Importing the package loads nothing heavy: each name brings in its own layer when first used.
 """
-
-from __future__ import annotations
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -11,19 +14,22 @@ from typing import TYPE_CHECKING, Any
 from rbocp.errors import ConvergenceError, RbocpError
 
 if TYPE_CHECKING:
+    from rbocp.certificates.certificate import Certificate
     from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter
     from rbocp.full.problem import Problem
     from rbocp.mesh.domain import Domain
     from rbocp.mesh.reading import read_mesh
-    from rbocp.model.storage import load
+    from rbocp.model.reduced_model import ReducedModel, load
+    from rbocp.model.solution import Solution
     from rbocp.offline.greedy import greedy
     from rbocp.offline.pod import pod
-    from rbocp.offline.validation import validate
+    from rbocp.offline.validation import Validation, validate
 
 __version__ = "0.2.0"
 __all__ = [
     "Actuators",
     "AffineMap",
+    "Certificate",
     "Constants",
     "Control",
     "ConvergenceError",
@@ -32,6 +38,9 @@ __all__ = [
     "Parameter",
     "Problem",
     "RbocpError",
+    "ReducedModel",
+    "Solution",
+    "Validation",
     "greedy",
     "load",
     "pod",
@@ -42,14 +51,18 @@ __all__ = [
 _HOMES = {
     "Actuators": "forms.definition",
     "AffineMap": "forms.definition",
+    "Certificate": "certificates.certificate",
     "Constants": "forms.definition",
     "Control": "forms.definition",
     "Domain": "mesh.domain",
     "Observation": "forms.definition",
     "Parameter": "forms.definition",
     "Problem": "full.problem",
+    "ReducedModel": "model.reduced_model",
+    "Solution": "model.solution",
+    "Validation": "offline.validation",
     "greedy": "offline.greedy",
-    "load": "model.storage",
+    "load": "model.reduced_model",
     "pod": "offline.pod",
     "read_mesh": "mesh.reading",
     "validate": "offline.validation",

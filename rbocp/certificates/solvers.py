@@ -1,7 +1,5 @@
 """Sparse solvers for the certificates, on SciPy alone. Certificates measure what a solve leaves over."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Protocol
 
@@ -13,16 +11,18 @@ from rbocp.errors import RbocpError
 
 
 class Solver(Protocol):
-    direct: bool
+    """Solves with one sparse matrix. `ScipySolver` is one, and `rbocp.full` has one on PETSc."""
+
+    direct: bool  # whether it holds a factorization
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:
         """Take another matrix with the same pattern."""
 
     def solve(self, rhs: np.ndarray, transposed: bool = False, rtol: float = 1e-12) -> np.ndarray:
-        """For a vector, or for each row of a matrix."""
+        """Solve for a vector, or for each row of a matrix. Only an iterative solver heeds `rtol`."""
 
 
-# (matrix, whether it is symmetric, the mesh's dimension)
+# Makes a solver from the matrix, whether it is symmetric, and the mesh's dimension.
 SolverType = Callable[[scipy.sparse.csr_array, bool, int], Solver]
 
 
@@ -34,7 +34,7 @@ def krylov(
     rtol: float,
     steps: int,
 ) -> tuple[np.ndarray, bool]:
-    """An approximate solution, and whether it has reached the tolerance."""
+    """Return an approximate solution, and whether it has reached `rtol` within `steps`."""
     size = np.linalg.norm(rhs)
     if size == 0:
         return np.zeros(len(rhs)), True
@@ -44,7 +44,7 @@ def krylov(
 
 
 def factorize(matrix: scipy.sparse.csr_array) -> SuperLU:
-    """A matrix with a definite symmetric part has a factorization without pivoting."""
+    """Factor without pivoting, which a matrix with a definite symmetric part allows."""
     try:
         options = {"SymmetricMode": True}
         return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
@@ -61,14 +61,17 @@ class ScipySolver:
         self.update(matrix)
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:
+        """Take another matrix with the same pattern."""
         self.matrix = matrix
         if self.direct:
             self.lu = factorize(matrix)
 
     def solve(self, rhs: np.ndarray, transposed: bool = False, rtol: float = 1e-12) -> np.ndarray:
+        """Solve for a vector, or for each row of a matrix."""
         if self.direct:
             return self.lu.solve(rhs.T, "T" if transposed else "N").T
         if rhs.ndim == 2:
             return np.array([self.solve(row, transposed, rtol) for row in rhs])
-        diagonal, matrix = self.matrix.diagonal(), self.matrix.T if transposed else self.matrix
+        diagonal = self.matrix.diagonal()
+        matrix = self.matrix.T if transposed else self.matrix
         return krylov(matrix, rhs, self.symmetric, lambda r: r / diagonal, rtol, 20_000)[0]

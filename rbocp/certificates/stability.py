@@ -1,27 +1,41 @@
 """The stability constants at any μ, from eigenvalue bounds computed once. See docs/proofs.md."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rbocp.control.archive import Reader
-from rbocp.control.channel import NONE, Channel
+from rbocp.control.channel import NONE
+from rbocp.discrete.operators import Operators
 
 
 class StabilityConstants(NamedTuple):
-    """Each is on its safe side."""
+    """The constants of a problem at one parameter, each on its safe side.
 
-    coercivity: float  # β: a(v, v) ≥ β ‖v‖²
-    continuity: float  # γ: a(y, v) ≤ γ ‖y‖ ‖v‖
-    control_continuity: float  # κ: b(u, v) ≤ κ ‖u‖ ‖v‖
-    observation_continuity: float  # C: ‖v‖_obs ≤ C ‖v‖
-    norm_equivalence: float  # ρ₁: ρ₁ ‖v‖_H¹ ≤ ‖v‖, and ρ₁ ≤ 1/C
+    Norms without an index are those of the problem's inner product, or of its control.
+
+    Attributes
+    ----------
+    coercivity : float
+        β, with a(v, v) ≥ β ‖v‖². If it is not positive, no certificate is finite at this parameter.
+    continuity : float
+        γ, with a(y, v) ≤ γ ‖y‖ ‖v‖.
+    control_continuity : float
+        κ, with b(u, v) ≤ κ ‖u‖ ‖v‖.
+    observation_continuity : float
+        C, with ‖v‖_obs ≤ C ‖v‖, where ‖·‖_obs is the norm in the tracking term.
+    norm_equivalence : float
+        ρ₁, with ρ₁ ‖v‖_H¹ ≤ ‖v‖ and ρ₁ ≤ 1/C. Only the bound "paper" uses it.
+    """
+
+    coercivity: float
+    continuity: float
+    control_continuity: float
+    observation_continuity: float
+    norm_equivalence: float
 
 
 @dataclass(frozen=True)
@@ -42,37 +56,45 @@ class RayleighBound:
     values: np.ndarray
 
     @cached_property
-    def _single(self) -> list[tuple[float, float, float]]:
+    def _terms(self) -> list[tuple[float, float, float]]:
+        """Per term, its first anchor, low and high. For so few numbers, plain floats are quicker."""
         return list(zip(self.anchors[0].tolist(), self.low.tolist(), self.high.tolist(), strict=True))
 
     def __call__(self, theta: np.ndarray) -> float:
+        """Return the lower bound for the coefficients of these terms."""
         if len(self.values) == 1:
             # The bound is piecewise linear in t, with corners where a d_q vanishes.
-            terms, value = list(zip(theta.tolist(), self._single, strict=True)), float(self.values[0])
+            terms = list(zip(theta.tolist(), self._terms, strict=True))
+            value = float(self.values[0])
+            corners = {0.0, *(x / anchor for x, (anchor, _, _) in terms if x * anchor > 0)}
             return max(
                 t * value + sum(min((x - t * a) * low, (x - t * a) * high) for x, (a, low, high) in terms)
-                for t in {0.0, *(x / a for x, (a, _, _) in terms if x * a > 0)}
+                for t in corners
             )
         t = self._multipliers(theta)
         d = theta - t @ self.anchors
         return float((t @ self.values + np.minimum(d * self.low, d * self.high).sum(axis=1)).max())
 
     def _multipliers(self, theta: np.ndarray) -> np.ndarray:
+        """Return two rows of t to try: the dual solution of the scaled linear program, and zero."""
         from scipy.optimize import linprog
 
         widths = np.maximum(np.maximum(-self.low, self.high), 1e-300)
         rows = self.anchors * widths
-        sizes, size = np.abs(rows).sum(axis=1), np.abs(theta * widths).sum() or 1.0
+        sizes = np.abs(rows).sum(axis=1)
+        size = np.abs(theta * widths).sum() or 1.0
         box = np.column_stack([self.low, self.high]) / widths[:, None]
         result = linprog(theta * widths / size, -rows / sizes[:, None], -self.values / sizes, bounds=box)
         t = np.maximum(-result.ineqlin.marginals, 0) * size / sizes if result.success else 0 * sizes
         return np.array([t, 0 * t])
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """Return what the model file stores."""
         return {"low": self.low, "high": self.high, "anchors": self.anchors, "values": self.values}
 
     @classmethod
-    def read(cls, reader: Reader, terms: int) -> RayleighBound:
+    def read(cls, reader: Reader, terms: int) -> Self:
+        """Rebuild it from `arrays`, for a form with this many terms."""
         values = reader.floats("values", None)
         reader.require(len(values), "values", "is empty")
         return cls(
@@ -85,36 +107,43 @@ class RayleighBound:
 
 @dataclass(frozen=True)
 class Stability:
+    """Verified eigenvalue bounds of a problem's terms. `rbocp.full.constants` computes them."""
+
     coercivity: RayleighBound  # of the symmetric parts of a
     continuity: RayleighBound  # the same, for −θ
     skew: np.ndarray  # per term of a, the norm of its skew part
     observation: RayleighBound  # of the observation's terms, for −θ
     typical: np.ndarray  # the coefficients at which the channels' envelopes were taken
     envelopes: np.ndarray  # [group, channel]: the largest eigenvalue of a group's summed envelopes, or 0
-    scalars: np.ndarray  # ρ₁ for H¹, and the least eigenvalue of X against its diagonal
+    scalars: np.ndarray  # ρ₁ for H¹, and `least_eigenvalue`
     supplied: np.ndarray  # the indices of the problem's own β, γ, κ and ρ₁, for the paper's estimators
 
     @property
     def least_eigenvalue(self) -> float:
+        """A λ with X ≥ λ diag(X)."""
         return float(self.scalars[1])
 
-    def at(
-        self, theta: np.ndarray, a: np.ndarray, observed: np.ndarray, channels: Sequence[Channel]
-    ) -> StabilityConstants:
-        """`a` and `observed` are the coefficients of those two forms."""
-        growth = np.array([channel.growth(theta, self.typical) for channel in channels])
-        kappa = math.sqrt((self.envelopes * growth).max(axis=1).sum())
-        gamma = -self.continuity(-a) + float(np.abs(a) @ self.skew)
-        c = math.sqrt(max(-self.observation(-observed), 0.0))
-        return StabilityConstants(self.coercivity(a), gamma, kappa, c, 1 / max(1 / float(self.scalars[0]), c))
-
-    def for_paper(self, theta: np.ndarray, computed: StabilityConstants) -> StabilityConstants:
-        names = ("coercivity", "continuity", "control_continuity", "norm_equivalence")
-        return computed._replace(
-            **{n: float(theta[i]) for n, i in zip(names, self.supplied, strict=True) if i != NONE}
+    def at(self, operators: Operators, theta: np.ndarray) -> StabilityConstants:
+        """Return the constants for these coefficients."""
+        of_a = theta[operators.stiffness.thetas]
+        growth = np.array([channel.growth(theta, self.typical) for channel in operators.channels])
+        C = math.sqrt(max(-self.observation(-theta[operators.observation.thetas]), 0.0))
+        return StabilityConstants(
+            coercivity=self.coercivity(of_a),
+            continuity=-self.continuity(-of_a) + float(np.abs(of_a) @ self.skew),
+            control_continuity=math.sqrt((self.envelopes * growth).max(axis=1).sum()),
+            observation_continuity=C,
+            norm_equivalence=1 / max(1 / float(self.scalars[0]), C),
         )
 
+    def for_paper(self, theta: np.ndarray, computed: StabilityConstants) -> StabilityConstants:
+        """Put the constants that the problem supplies in place of the computed ones."""
+        names = ("coercivity", "continuity", "control_continuity", "norm_equivalence")
+        pairs = zip(names, self.supplied, strict=True)
+        return computed._replace(**{name: float(theta[index]) for name, index in pairs if index != NONE})
+
     def arrays(self) -> dict[str, np.ndarray]:
+        """Return what the model file stores under "stability/"."""
         arrays = {
             name: getattr(self, name) for name in ("skew", "typical", "envelopes", "scalars", "supplied")
         }
@@ -123,16 +152,19 @@ class Stability:
         return arrays
 
     @classmethod
-    def read(cls, reader: Reader, a_terms: int, observed_terms: int, channels: int) -> Stability:
-        scalars, envelopes = reader.floats("scalars", 2), reader.floats("envelopes", None, channels)
+    def read(cls, reader: Reader, operators: Operators) -> Self:
+        """Rebuild it from `arrays`, for this problem."""
+        terms = len(operators.stiffness.thetas)
+        scalars = reader.floats("scalars", 2)
+        envelopes = reader.floats("envelopes", None, len(operators.channels))
         reader.require(
             (scalars > 0).all() and (envelopes >= 0).all(), "scalars", "or envelopes is not positive"
         )
         return cls(
-            coercivity=RayleighBound.read(reader.within("coercivity"), a_terms),
-            continuity=RayleighBound.read(reader.within("continuity"), a_terms),
-            skew=reader.floats("skew", a_terms),
-            observation=RayleighBound.read(reader.within("observation"), observed_terms),
+            coercivity=RayleighBound.read(reader.within("coercivity"), terms),
+            continuity=RayleighBound.read(reader.within("continuity"), terms),
+            skew=reader.floats("skew", terms),
+            observation=RayleighBound.read(reader.within("observation"), len(operators.observation.thetas)),
             typical=reader.floats("typical", "thetas"),
             envelopes=envelopes,
             scalars=scalars,

@@ -33,20 +33,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     if problem_file.is_problem(options.source):
         with problem_file.opened(options.source, options) as file:
-            _show(file.build()._operators, None, options.json)
+            from rbocp.full.problem import operators_of
+
+            _show(operators_of(file.build()), None, options.json)
     elif ranks.rank() == 0:
+        from rbocp.model.reduced_model import contents_of
+
         model = problem_file.open_model(options.source, options)
-        _show(model._basis.operators, model, options.json)
+        _show(contents_of(model).operators, model, options.json)
 
 
 def _show(operators: Operators, model: ReducedModel | None, as_json: bool) -> None:
+    from rbocp.discrete.identity import fingerprint
+
     facts: dict[str, Any] = {
         "parameters": [asdict(side) for side in operators.box],
         "unknowns": operators.size,
-        "cells": len(operators.cells),
-        "space_dimension": operators.points.shape[1],
+        "cells": len(operators.space.mesh.cells),
+        "space_dimension": operators.space.points.shape[1],
         "controls": [channel.kind for channel in operators.channels],
-        "fingerprint": operators.fingerprint,
+        "fingerprint": fingerprint(operators),
     }
     if model is not None:
         facts |= {

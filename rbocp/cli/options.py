@@ -10,8 +10,6 @@ from pathlib import Path
 from rbocp.errors import RbocpError
 from rbocp.files import check_writable
 
-BOUNDS = ("paper", "residual", "tight")
-
 
 def _whole(text: str, least: int) -> int:
     if not text.isdecimal() or int(text) < least:

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import rbocp
+from rbocp.certificates.registry import BOUNDS
 from rbocp.cli import console, problem_file, samples
-from rbocp.cli.options import BOUNDS, check_output, count, tolerance
+from rbocp.cli.options import check_output, count, tolerance
 from rbocp.errors import RbocpError
 
 if TYPE_CHECKING:
@@ -118,15 +119,17 @@ def _default_training(box: Box, seed: int) -> np.ndarray:
 
 def _saved_iterations(path: str, problem: Problem) -> int:
     """Refuse a file that is anything but a model of this problem."""
-    from rbocp.model.storage import check_storable
+    from rbocp.discrete.identity import difference
+    from rbocp.full.problem import operators_of
+    from rbocp.model.storage import check_storable, read_model
 
-    check_storable(problem._operators)
+    check_storable(operators_of(problem))
     if not os.path.exists(path):
         return 0
     try:
-        saved = rbocp.load(path)
-        if difference := problem._operators.difference(saved._basis.operators):
-            raise RbocpError(f"{path} is a model of another problem: there is a change in {difference}")
+        saved = read_model(path)
+        if part := difference(operators_of(problem), saved.operators):
+            raise RbocpError(f"{path} is a model of another problem: there is a change in {part}")
     except RbocpError as error:
         raise RbocpError(f"{error}. It was left as it is; remove it or choose another -o") from error
-    return saved.iterations
+    return len(saved.history)

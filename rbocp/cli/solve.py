@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rbocp.certificates.registry import BOUNDS, bound_named
 from rbocp.cli import console, problem_file, ranks, records, samples
-from rbocp.cli.options import BOUNDS, check_output, tolerance
+from rbocp.cli.options import check_output, tolerance
 from rbocp.errors import RbocpError
 
 if TYPE_CHECKING:
@@ -135,7 +136,7 @@ class _Run:
         else:
             with records.destination(options.output) as stream:
                 (records.write_json if as_json else records.write_csv)(stream, header, rows)
-        if self.unbounded and options.bound != "tight":
+        if self.unbounded and bound_named(options.bound or "residual").refine is None:
             where = "" if self.single else f" in {self.unbounded} of {len(self.table.lines)} rows"
             console.warn(f"the relative bound is infinite{where}; --bound tight is sharper")
         if self.failures:

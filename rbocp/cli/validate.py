@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import rbocp
+from rbocp.certificates.registry import BOUNDS
 from rbocp.cli import comparison, plot, problem_file, samples
-from rbocp.cli.options import BOUNDS, counts, prepare_folder
+from rbocp.cli.options import counts, prepare_folder
 from rbocp.errors import RbocpError
 
 if TYPE_CHECKING:
@@ -63,9 +64,13 @@ def run(options: argparse.Namespace) -> int:
         if options.output is not None:
             on_root(file.comm, lambda: prepare_folder(options.output, *FILES))
         problem = file.build()
-        if difference := problem._operators.difference(model._basis.operators):
+        from rbocp.discrete.identity import difference
+        from rbocp.full.problem import operators_of
+        from rbocp.model.reduced_model import contents_of
+
+        if part := difference(operators_of(problem), contents_of(model).operators):
             raise RbocpError(
-                f"{options.model} belongs to another problem: there is a change in {difference}. It has "
+                f"{options.model} belongs to another problem: there is a change in {part}. It has "
                 f"{model.unknowns:,} unknowns and this one {problem.unknowns:,}; give the "
                 "--set values that it was built with"
             )

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from rbocp.control.archive import Reader
-from rbocp.control.channel import NONE, Layout, Moments, Rule
+from rbocp.control.channel import NONE, Layout, Moments, Rule, Support, VectorPart
 from rbocp.control.cutting import SUMS
 from rbocp.control.field_function import pointwise
 from rbocp.control.law import SUMMED
@@ -57,6 +57,21 @@ class ActuatorChannel:
     def growth(self, theta: np.ndarray, typical: np.ndarray) -> float:
         return float(np.bincount(self.owners, (theta[self.thetas] / typical[self.thetas]) ** 2, 1).max())
 
+    def projection_size(self, dimension: int, unknowns: int) -> int:
+        return self.bound_thetas.shape[1] * (len(self.forms) + unknowns)
+
+    def support(self) -> Support:
+        loads = np.zeros((self.bound_thetas.shape[1], self.forms.shape[1]))
+        np.add.at(loads, self.owners, np.abs(self.forms))
+        return Support(loads=loads)
+
+    def check_storable(self) -> None:
+        if self.project is not None:
+            raise RbocpError(
+                "a model whose actuators have their own projection cannot be saved, because a model file "
+                "holds no code; bounds, a radius and a budget can be saved"
+            )
+
     def arrays(self) -> dict[str, np.ndarray]:
         return {f.name: np.asarray(getattr(self, f.name)) for f in fields(self) if f.name != "project"}
 
@@ -66,7 +81,7 @@ class ActuatorChannel:
         bound_thetas = reader.indices("bound_thetas", "thetas", 2, None, least=NONE)
         return cls(
             rule=Rule(*reader.indices("rule", "thetas", 3, least=NONE).tolist()),
-            forms=reader.floats("forms", len(thetas), "vertices"),
+            forms=reader.floats("forms", len(thetas), "dofs"),
             thetas=thetas,
             owners=reader.indices("owners", bound_thetas.shape[1], len(thetas)),
             bound_thetas=bound_thetas,
@@ -127,28 +142,12 @@ class ActuatorIntegrator(NamedTuple):
     def square(self, p: np.ndarray) -> float:
         return float((self.total(self.forms @ p) ** 2).sum())
 
-    def stray(self, p: np.ndarray, scale: float) -> float:
+    def roundoff(self, p: np.ndarray, scale: float) -> float:
         """A user's projection may cancel digits of its argument, which is huge at small α."""
         return 0.0 if self.project is None else SUMMED * abs(scale) * self.square(p) ** 0.5
 
-    def part(self, p: np.ndarray, scale: float, shift: float, lam: float, mesh: Mesh) -> ActuatorControl:
+    def part(self, p: np.ndarray, scale: float, shift: float, lam: float, mesh: Mesh) -> VectorPart:
         t = scale * (self.forms @ p) + shift
         u = self._values(t, lam)
-        return ActuatorControl(
-            u, np.select([u == self.bounds[0], u == self.bounds[1], np.abs(t) < lam], [-1, 1, 2], 0)
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class ActuatorControl:
-    """The actuators' optimal values."""
-
-    values: np.ndarray
-    active_set: (
-        np.ndarray
-    )  # per actuator: −1 at the lower bound, 1 at the upper, 2 at zero by sparsity, else 0
-
-    def squared_distance(self, other: Any) -> float:
-        if not isinstance(other, ActuatorControl) or len(other.values) != len(self.values):
-            raise RbocpError("a distance needs two controls with the same actuators")
-        return float(((self.values - other.values) ** 2).sum())
+        active = np.select([u == self.bounds[0], u == self.bounds[1], np.abs(t) < lam], [-1, 1, 2], 0)
+        return VectorPart(u, active, self.bounds)

@@ -1,16 +1,27 @@
-"""What a kind of control must provide. A channel is one control of a problem, as plain arrays."""
+"""What a kind of control must provide. Solvers, certificates, files and pictures see nothing else of it.
+
+A *channel* is one control of a problem, as plain arrays. It is used in three steps::
+
+    Channel  ──nodal(layout)──▶  Nodal       ──at(θ)──▶  NodalIntegrator  ──part(p)──▶  Part
+             ──projection()───▶  Projection  ──at(θ)──▶  Integrator
+
+The first step fixes the coordinates in which adjoints are given: values at degrees of freedom, or
+coefficients in a reduced basis. The second fixes the parameter, through the array θ of all coefficients
+θ_q(μ). The third fixes the adjoint p, and so the control itself.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from rbocp.control.archive import Reader
-    from rbocp.control.mesh import Mesh
+from rbocp.control.archive import Reader
+from rbocp.control.mesh import Mesh
+from rbocp.errors import RbocpError
 
 # The index of a coefficient that is absent.
 NONE = -1
@@ -18,20 +29,16 @@ NONE = -1
 
 @dataclass(frozen=True)
 class Layout:
-    """Which unknowns this process works on. In serial: all free vertices, in order."""
+    """Which unknowns this process works on. In serial that is all of them, in order."""
 
-    size: int
-    dofs: np.ndarray  # per vertex: its place in a local vector, or `size` if it has none
-    owned: np.ndarray | None = None  # per vertex, whether this process owns it; None in serial
-    total: Callable[[np.ndarray], np.ndarray] = np.asarray  # the sum over all processes
-
-    @classmethod
-    def serial(cls, size: int, vertices: int) -> Layout:
-        return cls(size, np.minimum(np.arange(vertices), size))
+    size: int  # the length of a local vector
+    dofs: np.ndarray  # per degree of freedom, its place in a local vector, or `size` if it has none
+    owned: np.ndarray | None = None  # per degree of freedom, whether this process owns it; None in serial
+    total: Callable[[np.ndarray], np.ndarray] = np.asarray  # sums an array over all processes
 
 
 class Rule(NamedTuple):
-    """Indices of the coefficients that act on a control as a whole."""
+    """The indices into θ of the numbers that act on a control as a whole. `Law` applies them."""
 
     sparsity: int = NONE
     radius: int = NONE
@@ -44,79 +51,207 @@ class Rule(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Integrals of a control u. The last three are given only when the derivative is asked for."""
+    """Integrals of a control u. The last three are given only when the derivative is asked for.
+
+    With χ marking where u is at no bound, the derivative is B χ B* = matrix + factors.T @ factors. A kind
+    gives either summand, or both.
+    """
 
     load: np.ndarray  # b(u, v) for each test function v
-    sums: np.ndarray  # see cutting.SUMS
-    free: np.ndarray | None = None  # b(χ, v) and b(χ u, v), χ marking the inactive set; if coupled
-    matrix: Any = None  # B χ B* is this matrix, dense or sparse,
-    factors: np.ndarray | None = None  # plus factors.T @ factors
+    sums: np.ndarray  # ∫u², ∫u, ∫|u|, ∫χ and ∫χu², over all processes; `cutting.SQUARE` and so on index it
+    free: np.ndarray | None = None  # the rows b(χ, v) and b(χ u, v); only needed if the rule is coupled
+    matrix: Any = None  # sparse on nodal values, dense on a basis
+    factors: np.ndarray | None = None
+
+
+class Support(NamedTuple):
+    """Where a control acts, for pictures of the domain. A kind gives one of the two."""
+
+    simplices: np.ndarray | None = None  # of a field: [simplex, corner], as vertices of the mesh
+    loads: np.ndarray | None = None  # of a vector: [entry, degree of freedom], the size of each entry's load
+
+
+class Pieces(NamedTuple):
+    """A control cut along its kinks, into simplices on which it is affine.
+
+    Attributes
+    ----------
+    points : numpy.ndarray
+        The corners on the physical domain, indexed as ``[piece, corner, coordinate]``.
+    values : numpy.ndarray
+        The control at the corners, indexed as ``[piece, corner]``.
+    active : numpy.ndarray
+        Per piece: −1 at the lower bound, 1 at the upper, 2 at zero by sparsity, and otherwise 0.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    active: np.ndarray
+
+
+class ActiveSet(NamedTuple):
+    """Where a control sits on a bound, or on zero because of its L1 cost. Measures are physical.
+
+    Attributes
+    ----------
+    lower, upper, zero : float
+        The measure of the set on which the control is at its lower bound, at its upper bound, or zero.
+    fraction : float
+        The three together, as a share of the control's region.
+    boundary : numpy.ndarray
+        The simplices between the active and the inactive set, indexed as ``[simplex, corner, coordinate]``.
+    """
+
+    lower: float
+    upper: float
+    zero: float
+    fraction: float
+    boundary: np.ndarray
+
+    @property
+    def measure(self) -> float:
+        """The measure of the whole active set."""
+        return self.lower + self.upper + self.zero
+
+    def __repr__(self) -> str:
+        return (
+            f"ActiveSet({self.fraction:.1%}: lower={self.lower:.4g}, upper={self.upper:.4g}, "
+            f"zero={self.zero:.4g})"
+        )
+
+
+class FieldPart(ABC):
+    """The optimal control of a channel whose controls are functions on the mesh."""
+
+    @abstractmethod
+    def __call__(self, points: Any) -> np.ndarray:
+        """Return the values at points given as rows, and NaN where the control does not act."""
+
+    @abstractmethod
+    def squared_distance(self, other: Part) -> float:
+        """Return ‖u − other‖², or raise if the two cannot be compared."""
+
+    @abstractmethod
+    def pieces(self, carried: np.ndarray | None = None) -> Pieces:
+        """Cut the control along its kinks.
+
+        `carried` has a row per vertex of the mesh. It is interpolated in place of the coordinates.
+        """
+
+    @property
+    @abstractmethod
+    def active_set(self) -> ActiveSet:
+        """Where the control is at a bound or zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class VectorPart:
+    """The optimal control of a channel whose controls are vectors, with the Euclidean norm."""
+
+    values: np.ndarray
+    active_set: np.ndarray  # per entry: −1 at the lower bound, 1 at the upper, 2 at zero by sparsity, else 0
+    bounds: np.ndarray  # [lower or upper, entry]; infinite where there is none
+
+    def squared_distance(self, other: Part) -> float:
+        """Return ‖u − other‖², or raise if the two cannot be compared."""
+        if not isinstance(other, VectorPart) or len(other.values) != len(self.values):
+            raise RbocpError("a distance needs two controls with the same actuators")
+        return float(((self.values - other.values) ** 2).sum())
+
+
+Part = FieldPart | VectorPart
 
 
 class Integrator(Protocol):
     """A channel at one μ, for adjoints given in some coordinates."""
 
-    def moments(self, p: np.ndarray, scale: float, shift: float, lam: float, derivative: bool) -> Moments:
-        """For u = clip(shrink(scale·B*p + shift, lam))."""
+    def moments(
+        self, p: np.ndarray, scale: float, shift: float, threshold: float, derivative: bool, /
+    ) -> Moments:
+        """Integrate the control u = P(shrink(scale·B*p + shift, threshold)).
 
-
-class Part(Protocol):
-    """The control of one channel at one μ."""
-
-    def squared_distance(self, other: Any) -> float: ...
+        P projects onto the pointwise part of the admissible set, and shrink moves a value towards zero by
+        `threshold`. With no `Rule`, scale = −1/α and the other two are 0. The load and the sums must be
+        exact. The derivative only steers Newton's method.
+        """
 
 
 class NodalIntegrator(Integrator, Protocol):
-    """An integrator whose coordinates are nodal values."""
+    """An integrator whose coordinates are values at degrees of freedom. Certificates use it."""
 
-    def square(self, p: np.ndarray) -> float:
-        """‖B*p‖²."""
+    def square(self, p: np.ndarray, /) -> float:
+        """Return ‖B*p‖²."""
 
-    def stray(self, p: np.ndarray, scale: float) -> float:
-        """How far round-off may put u outside the pointwise part of its admissible set."""
+    def roundoff(self, p: np.ndarray, scale: float, /) -> float:
+        """Return a bound on ‖computed u − exact u‖ from rounding in P. It is 0 for clipping."""
 
-    def part(self, p: np.ndarray, scale: float, shift: float, lam: float, mesh: Mesh) -> Part: ...
+    def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh, /) -> Part:
+        """Return the control that `moments` integrates, on the physical `mesh`."""
 
 
 class Nodal(Protocol):
-    def at(self, theta: np.ndarray) -> NodalIntegrator: ...
+    """A channel on the degrees of freedom of one process."""
+
+    def at(self, theta: np.ndarray, /) -> NodalIntegrator:
+        """Return the integrator for these coefficients."""
 
 
 class Projection(Protocol):
     """A channel on a reduced basis."""
 
-    def at(self, theta: np.ndarray, dimension: int) -> Integrator:
-        """The integrator on the first `dimension` basis vectors."""
+    def at(self, theta: np.ndarray, dimension: int, /) -> Integrator:
+        """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
 
-    def extended(self, vectors: np.ndarray) -> Self:
-        """The same with more basis vectors, given as rows of values at all vertices."""
+    def extended(self, vectors: np.ndarray, /) -> Self:
+        """Return a copy with more basis vectors, given as rows of values at all degrees of freedom."""
 
 
 class Channel(Protocol):
-    kind: ClassVar[str]
+    """One control of a problem, as plain arrays. It refers to functions of μ by their indices into θ."""
+
+    kind: ClassVar[str]  # its name in a model file, and in `solution.control.kind`
 
     @property
-    def rule(self) -> Rule: ...
+    def rule(self) -> Rule:
+        """The sparsity, radius and budget."""
 
     def coefficients(self) -> list[int]:
-        """The indices of all coefficients that the channel reads; NONE may be among them."""
+        """Return the indices of all coefficients that the channel reads. NONE may be among them."""
 
-    def check(self, theta: np.ndarray) -> None:
-        """Raise if the data make no sense at this μ. Runs in every solve."""
+    def check(self, theta: np.ndarray, /) -> None:
+        """Raise if the data make no sense at this μ. It runs in every solve, so it must be quick."""
 
-    def nodal(self, layout: Layout) -> Nodal: ...
+    def nodal(self, layout: Layout, /) -> Nodal:
+        """Return the channel on the unknowns of this process."""
 
     def projection(self) -> Projection:
-        """The channel on an empty basis."""
+        """Return the channel on an empty basis."""
 
-    def envelope(self, layout: Layout, theta: np.ndarray) -> Moments:
-        """An operator E with B(μ) B*(μ) ≤ growth(θ(μ), theta) · E. No entry of `theta` is zero."""
+    def projection_size(self, dimension: int, unknowns: int, /) -> int:
+        """Return roughly how many numbers `projection` holds on a basis. `load` refuses too many."""
 
-    def growth(self, theta: np.ndarray, typical: np.ndarray) -> float: ...
+    def envelope(self, layout: Layout, typical: np.ndarray, /) -> Moments:
+        """Return, as a derivative, an operator E with B(μ) B*(μ) ≤ growth(θ(μ), typical) · E for all μ.
+
+        Its largest eigenvalue gives the constant κ. No entry of `typical` is zero.
+        """
+
+    def growth(self, theta: np.ndarray, typical: np.ndarray, /) -> float:
+        """Return the factor by which B B* at these coefficients may exceed the envelope."""
+
+    def support(self) -> Support:
+        """Return where the control acts."""
+
+    def check_storable(self) -> None:
+        """Raise if `arrays` does not hold the whole channel."""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """What the model file stores."""
+        """Return what the model file stores, as 32- or 64-bit integers and finite 64-bit floats.
+
+        Problems are compared by these arrays too. For that, an array of indices into θ is named "rule", or
+        has a name that ends in "thetas".
+        """
 
     @classmethod
-    def read(cls, reader: Reader) -> Self:
-        """The inverse of `arrays`. It checks every shape and index, because kernels do not."""
+    def read(cls, reader: Reader, /) -> Self:
+        """Rebuild the channel from `arrays`. It must check every shape and index, because kernels do not."""

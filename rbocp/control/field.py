@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from rbocp.control.archive import Reader
-from rbocp.control.channel import NONE, Layout, Moments, Rule
+from rbocp.control.channel import NONE, Layout, Moments, Rule, Support
 from rbocp.control.cutting import FAR, SQUARE, integrate
 from rbocp.control.field_function import FieldControl
 from rbocp.control.jit import kernel
@@ -133,6 +133,16 @@ class FieldChannel:
     def growth(self, theta: np.ndarray, typical: np.ndarray) -> float:
         (weights, gains), (usual_weights, usual_gains) = self.factors(theta), self._typical(typical)
         return float((weights / usual_weights * (gains / usual_gains) ** 2).max())
+
+    def projection_size(self, dimension: int, unknowns: int) -> int:
+        columns = 1 + len(self.bounds) + dimension
+        return len(self.vertices) * columns + (len(self.cells) // 12 + 1) * columns**2
+
+    def support(self) -> Support:
+        return Support(simplices=self.vertices[self.cells])
+
+    def check_storable(self) -> None:
+        """Do nothing: a field holds no code."""
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
@@ -279,7 +289,7 @@ class FieldIntegrator:
         sums = integrate(self.shape, self.field.cells, self.volumes, t, lower, upper, 0.0, False)[1]
         return float(self.field.layout.total(sums)[SQUARE])
 
-    def stray(self, p: np.ndarray, scale: float) -> float:
+    def roundoff(self, p: np.ndarray, scale: float) -> float:
         return 0.0  # Clipping is exact.
 
     def part(self, p: np.ndarray, scale: float, shift: float, lam: float, mesh: Mesh) -> FieldControl:

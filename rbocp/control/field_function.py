@@ -8,40 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbocp.control.channel import ActiveSet, FieldPart, Pieces
 from rbocp.control.cutting import LOWER, UPPER, ZERO, cut, squared_distance
 from rbocp.control.mesh import Locator, simplex_volumes
 from rbocp.errors import RbocpError
 
 # A kink this close to a facet, as a share of the cell's height, counts as lying in it.
 NEAR = 1e-9
-
-
-class Pieces(NamedTuple):
-    """The control cut along its kinks, into simplices on which it is affine."""
-
-    points: np.ndarray  # [piece, vertex, coordinate], on the physical domain
-    values: np.ndarray  # [piece, vertex]
-    active: np.ndarray  # per piece: −1 at the lower bound, 1 at the upper, 2 at zero by sparsity, else 0
-
-
-class ActiveSet(NamedTuple):
-    """Where the control sits on a bound, or on zero because of its L1 cost. Measures are physical."""
-
-    lower: float
-    upper: float
-    zero: float
-    fraction: float  # the three together, as a share of the control's region
-    boundary: np.ndarray  # [simplex, vertex, coordinate]: the simplices between it and the inactive set
-
-    @property
-    def measure(self) -> float:
-        return self.lower + self.upper + self.zero
-
-    def __repr__(self) -> str:
-        return (
-            f"ActiveSet({self.fraction:.1%}: lower={self.lower:.4g}, upper={self.upper:.4g}, "
-            f"zero={self.zero:.4g})"
-        )
 
 
 class _Cut(NamedTuple):
@@ -77,7 +50,7 @@ def pointwise(t: np.ndarray, lower: np.ndarray, upper: np.ndarray, lam: float) -
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FieldControl:
+class FieldControl(FieldPart):
     _points: np.ndarray
     _vertices: np.ndarray
     _cells: np.ndarray
@@ -126,14 +99,17 @@ class FieldControl:
     def _cut(self) -> _Cut:
         return _Cut.of(self._cells, self._law, self._lam)
 
-    @cached_property
-    def _pieces(self) -> Pieces:
+    def _pieces_on(self, points: np.ndarray) -> Pieces:
         parts = self._cut
-        corners = self._points[self._vertices[self._cells[parts.cells]]]
+        corners = points[self._vertices[self._cells[parts.cells]]]
         return Pieces(parts.weights @ corners, parts.values, parts.active)
 
-    def pieces(self) -> Pieces:
-        return self._pieces
+    @cached_property
+    def _pieces(self) -> Pieces:
+        return self._pieces_on(self._points)
+
+    def pieces(self, carried: np.ndarray | None = None) -> Pieces:
+        return self._pieces if carried is None else self._pieces_on(carried)
 
     @cached_property
     def active_set(self) -> ActiveSet:

@@ -14,7 +14,6 @@ import numpy as np
 
 from rbocp.control.channel import NONE, Integrator, Moments, NodalIntegrator, Rule
 from rbocp.control.cutting import ABSOLUTE, FREE_MEASURE, FREE_SQUARE, INTEGRAL, SQUARE
-from rbocp.control.sparse import times
 from rbocp.errors import RbocpError
 
 EPSILON = float(np.finfo(float).eps)
@@ -32,7 +31,7 @@ class Derivative(NamedTuple):
 
     def apply(self, p: np.ndarray, total: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
         """H times a vector, or times each column of a matrix."""
-        terms = [times(matrix, p, c) for c, matrix in self.matrices]
+        terms = [c * (matrix @ p) for c, matrix in self.matrices]
         terms += [factors.T @ (c * total(factors @ p)) for c, factors in self.factors]
         return sum(terms[1:], terms[0])
 
@@ -84,11 +83,11 @@ class Law:
         penalty = self.alpha / 2 * square + linear
         return Response(sum(loads[1:], loads[0]), square, penalty, slope if derivative else None, settings)
 
-    def uncertainty(self, p: np.ndarray, response: Response) -> float:
+    def control_roundoff(self, p: np.ndarray, response: Response) -> float:
         """How far the control may be from the exact one, since multipliers come from rounded integrals."""
         total, integrators = 0.0, cast("Sequence[NodalIntegrator]", self.integrators)
         for integrator, rule, setting in zip(integrators, self.rules, response.settings, strict=True):
-            total += integrator.stray(p, setting[0])
+            total += integrator.roundoff(p, setting[0])
             if not rule.coupled:
                 continue
             sums = integrator.moments(p, *setting, True).sums

@@ -4,77 +4,86 @@ Terms are matched by their coefficients, and one that is missing counts as zero:
 dropped on one partition and survive as round-off on another.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rbocp.control.channel import NONE
 from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.discrete.operators import Operators
 from rbocp.parameters.theta import Theta, ThetaTable, from_json, multiply
 
-if TYPE_CHECKING:
-    from rbocp.discrete.operators import Operators
+# Round-off, as a share of:
+ENTRIES = 1e-11  # an array's largest entry
+CANCELLED = 1e-12  # terms that cancel
+SUMMED = 1e-9  # a sum over the whole mesh
+LIFTED = 2e-14  # the terms of a matrix times the lifting
 
-# Round-off, as a share of: an array's largest entry; terms that cancel; a sum over the whole mesh.
-ENTRIES, CANCELLED, SUMMED = 1e-11, 1e-12, 1e-9
-# Round-off in a matrix times the lifting, as a share of its terms.
-LIFTED = 2e-14
+# A checkpoint asks for the same one after every iteration.
+_fingerprints: WeakKeyDictionary[Operators, str] = WeakKeyDictionary()
 
 
 class Rough(NamedTuple):
+    """Numbers that are known up to round-off."""
+
     values: np.ndarray
     noise: np.ndarray  # how far each may be off, by one scale for all; the fingerprint is rounded by it
     local_noise: np.ndarray | float = math.inf  # the same by the scale of its own row, where that is known
 
 
-# By name. What is not `Rough` is exact.
+# What is compared of a part of the problem, by name. A fact that is not `Rough` is exact.
 Facts = dict[str, Any]
 
 
 def _rough(values: np.ndarray, noise: Any = 0.0) -> Rough:
+    """Return values with this noise, and that of their largest entry."""
     return Rough(values, np.broadcast_to(noise + ENTRIES * np.abs(values).max(initial=0.0), values.shape))
 
 
 def _probe(size: int) -> np.ndarray:
+    """Return a fixed vector with no pattern. A matrix is represented by its product with it."""
     return np.sin(np.arange(1.0, size + 1) ** 2 % 1_000_003)
 
 
 def _terms(operators: Operators, family: AffineArray | AffineMatrix) -> list[tuple[Theta, Any]]:
+    """Return the terms of a sum, each with its coefficient."""
     terms = family.matrices() if isinstance(family, AffineMatrix) else family.terms
     return [(operators.table.thetas[index], term) for index, term in zip(family.thetas, terms, strict=True)]
 
 
 def _summed(name: str, terms: Iterable[tuple[Theta, Any, Any]]) -> Facts:
-    """From terms with their coefficients and their noise."""
+    """Return one fact per coefficient, from triples of coefficient, term and noise."""
     sums: dict[Theta, tuple[Any, Any]] = {}
     for theta, term, noise in terms:
-        old = sums.get(theta, (0.0, 0.0))
-        sums[theta] = old[0] + term, old[1] + noise
+        old_term, old_noise = sums.get(theta, (0.0, 0.0))
+        sums[theta] = (old_term + term, old_noise + noise)
     return {
         f"{name} {json.dumps(theta)}": _rough(np.asarray(term), noise)
         for theta, (term, noise) in sums.items()
     }
 
 
-def _arrays(operators: Operators, name: str, start: int = 0) -> Facts:
-    return _summed(name, ((t, term[start:], 0.0) for t, term in _terms(operators, getattr(operators, name))))
+def _array_facts(operators: Operators, name: str, start: int = 0) -> Facts:
+    """Describe the array `name` of the operators, from the entry `start` on."""
+    terms = _terms(operators, getattr(operators, name))
+    return _summed(name, ((theta, term[start:], 0.0) for theta, term in terms))
 
 
 def _largest_in_row(operators: Operators, load: np.ndarray) -> np.ndarray:
-    """A load's largest entry in the units of each row, so that a penalty hides nothing in other rows."""
+    """Return a load's largest entry in the units of each row, so a penalty hides nothing in other rows."""
     diagonal = operators.product.diagonal()
     return diagonal * np.abs(load / diagonal).max()
 
 
-def _matrices(operators: Operators, name: str) -> Facts:
-    """Each row has its own scale, so that a change shows where a coefficient is small."""
-    facts, probe = {}, _probe(operators.size)
+def _matrix_facts(operators: Operators, name: str) -> Facts:
+    """Describe the matrix `name`. Each row has its own scale, so a change shows where data are small."""
+    facts = {}
+    probe = _probe(operators.size)
     for theta, matrix in _terms(operators, getattr(operators, name)):
         rows = abs(matrix).sum(axis=1)
         facts[f"{name} {json.dumps(theta)}"] = Rough(
@@ -85,18 +94,21 @@ def _matrices(operators: Operators, name: str) -> Facts:
     return facts
 
 
-def _lifting(operators: Operators) -> list[tuple[Theta, np.ndarray, float]]:
-    """Per term, its values at the free vertices and its size."""
+def _lifting_terms(operators: Operators) -> list[tuple[Theta, np.ndarray, float]]:
+    """Return per term of the lifting its coefficient, its values at the unknowns, and its size."""
     return [(t, g[: operators.size], np.abs(g).max()) for t, g in _terms(operators, operators.lifting)]
 
 
-def _load(operators: Operators, name: str, matrices: AffineMatrix) -> Facts:
-    """As for a lifting that is zero at the free vertices. The real one holds a linear solver's error."""
+def _load_facts(operators: Operators, name: str, matrices: AffineMatrix) -> Facts:
+    """Describe the load `name`, from which `matrices` times the lifting was subtracted.
+
+    It is taken as for a lifting that is zero at the unknowns. The real one holds a linear solver's error.
+    """
     own = _terms(operators, getattr(operators, name))
     lifted = [
         (multiply(s, t), matrix @ g, size * abs(matrix).sum(axis=1))
         for s, matrix in _terms(operators, matrices)
-        for t, g, size in _lifting(operators)
+        for t, g, size in _lifting_terms(operators)
     ]
     facts = _summed(name, [(t, load, 0.0) for t, load in own] + [(t, v, CANCELLED * n) for t, v, n in lifted])
     # An offset in the state hides no more of a source than it rounds away.
@@ -108,9 +120,9 @@ def _load(operators: Operators, name: str, matrices: AffineMatrix) -> Facts:
     return {key: fact._replace(local_noise=local[key].values) for key, fact in facts.items()}
 
 
-def _offset(operators: Operators) -> Facts:
-    """Likewise."""
-    lifting = _lifting(operators)
+def _offset_facts(operators: Operators) -> Facts:
+    """Describe the constant in the cost, as for a lifting that is zero at the unknowns."""
+    lifting = _lifting_terms(operators)
     terms = [(t, c, SUMMED * abs(c)) for t, c in _terms(operators, operators.offset)]
     terms += [
         (multiply(s, t), m @ g, 0.0) for s, m in _terms(operators, operators.target) for t, g, _ in lifting
@@ -125,13 +137,14 @@ def _offset(operators: Operators) -> Facts:
 
 
 def _scales(sizes: np.ndarray) -> np.ndarray:
-    """Per entry, the scale of its row. A huge stand-in for "no bound" is a scale only to itself."""
+    """Return per entry the scale of its row. A huge stand-in for "no bound" is a scale only to itself."""
     largest = sizes.max(axis=-1, initial=0.0, keepdims=True)
     others = sizes.max(axis=-1, initial=0.0, keepdims=True, where=sizes < (1 - 1e-9) * largest)
     return np.maximum(sizes, np.maximum(others, np.minimum(largest, 1.0)))
 
 
-def _controls(operators: Operators) -> Facts:
+def _control_facts(operators: Operators) -> Facts:
+    """Describe the controls by the arrays that they store."""
     facts: Facts = {"controls": [channel.kind for channel in operators.channels]}
     for index, channel in enumerate(operators.channels):
         for name, array in channel.arrays().items():
@@ -146,6 +159,7 @@ def _controls(operators: Operators) -> Facts:
 
 
 def _digest(indices: np.ndarray) -> tuple[tuple[int, ...], str]:
+    """Return the shape and a hash of an array of integers."""
     return indices.shape, hashlib.sha256(indices.astype("<i8").tobytes()).hexdigest()
 
 
@@ -154,25 +168,29 @@ _PARTS: dict[str, Callable[[Operators], Facts]] = {
     "the parameter box": lambda o: {"box": [tuple(vars(side).values()) for side in o.box.ranges]},
     "the mesh or its Dirichlet boundary": lambda o: {
         "size": o.size,
-        "cells": _digest(o.cells),
-        "points": _rough(o.points),
+        "cells": _digest(o.space.mesh.cells),
+        "points": _rough(o.space.mesh.points),
     },
-    "the geometry": lambda o: _arrays(o, "positions"),
+    "the geometry": lambda o: _array_facts(o, "positions"),
     "alpha": lambda o: {"alpha": o.table.thetas[o.alpha]},
-    "the form a": lambda o: _matrices(o, "stiffness"),
-    "the inner product": lambda o: _matrices(o, "inner_product"),
-    "the Dirichlet data": lambda o: _arrays(o, "lifting", o.size),
-    "the form f": lambda o: _load(o, "source", o.stiffness),
-    "the observation": lambda o: _matrices(o, "observation") | _load(o, "target", o.observation) | _offset(o),
-    "the control": _controls,
+    "the form a": lambda o: _matrix_facts(o, "stiffness"),
+    "the inner product": lambda o: _matrix_facts(o, "inner_product"),
+    "the Dirichlet data": lambda o: _array_facts(o, "lifting", o.size),
+    "the form f": lambda o: _load_facts(o, "source", o.stiffness),
+    "the observation": lambda o: (
+        _matrix_facts(o, "observation") | _load_facts(o, "target", o.observation) | _offset_facts(o)
+    ),
+    "the control": _control_facts,
 }
 
 
 def _negligible(fact: Any) -> bool:
+    """Tell whether a fact is nothing but round-off."""
     return isinstance(fact, Rough) and bool((np.abs(fact.values) <= fact.noise).all())
 
 
 def _agree(a: Any, b: Any) -> bool:
+    """Tell whether two facts are equal up to their noise. None stands for one that is missing."""
     rough = [fact for fact in (a, b) if isinstance(fact, Rough)]
     if not rough or len(rough) < sum(fact is not None for fact in (a, b)):
         return bool(a == b)
@@ -184,7 +202,7 @@ def _agree(a: Any, b: Any) -> bool:
 
 
 def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
-    """Whether sums of terms are the same at the box's probes, although they are split in different ways."""
+    """Tell whether sums of terms are the same at the box's probes, although they are split differently."""
     sums: dict[str, list[tuple[Theta, Any, Any]]] = {}
     for sign, facts in ((1, mine), (-1, theirs)):
         for key, fact in facts.items():
@@ -194,7 +212,8 @@ def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
     for terms in sums.values():
         thetas, values, noises = zip(*terms, strict=True)
         table = ThetaTable(operators.box.names, thetas)
-        gaps, allowed = np.array(values), np.array(noises)
+        gaps = np.array(values)
+        allowed = np.array(noises)
         for at in map(table, operators.box.probes()):
             if (np.abs(np.tensordot(at, gaps, 1)) > np.tensordot(np.abs(at), allowed, 1)).any():
                 return False
@@ -202,9 +221,12 @@ def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
 
 
 def difference(one: Operators, other: Operators) -> str | None:
-    """The part that differs by more than round-off, if any."""
+    """Name the part in which two problems differ by more than round-off, if there is one."""
+    if one is other:
+        return None
     for part, facts in _PARTS.items():
-        mine, theirs = facts(one), facts(other)
+        mine = facts(one)
+        theirs = facts(other)
         if all(_agree(mine.get(name), theirs.get(name)) for name in mine | theirs):
             continue
         # An offset decides how these are split into terms, and a file may have split them otherwise.
@@ -216,7 +238,7 @@ def difference(one: Operators, other: Operators) -> str | None:
 
 
 def _rounded(fact: Rough) -> Iterator[int]:
-    """The size and a signed mean of the values, in steps far above their noise."""
+    """Yield the size and a signed mean of the values, in steps far above their noise."""
     values = fact.values.ravel()
     size = math.sqrt(values @ values / len(values))
     exponent = math.frexp(max(1e-6 * size, 1e3 * float(fact.noise.mean())))[1]
@@ -227,12 +249,13 @@ def _rounded(fact: Rough) -> Iterator[int]:
 
 
 def fingerprint(operators: Operators) -> str:
-    """A digest of the problem, into which assembled numbers enter with about six digits."""
+    """Return a digest of the problem, into which assembled numbers enter with about six digits."""
+    if known := operators.saved_fingerprint or _fingerprints.get(operators):
+        return known
     digest = hashlib.sha256()
     for facts in _PARTS.values():
         for name, fact in sorted(facts(operators).items()):
             if not _negligible(fact):
-                digest.update(
-                    repr((name, list(_rounded(fact)) if isinstance(fact, Rough) else fact)).encode()
-                )
-    return digest.hexdigest()[:32]
+                exact = list(_rounded(fact)) if isinstance(fact, Rough) else fact
+                digest.update(repr((name, exact)).encode())
+    return _fingerprints.setdefault(operators, digest.hexdigest()[:32])

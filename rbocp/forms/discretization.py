@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rbocp.control.mesh import simplex_volumes
+from rbocp.control.mesh import Mesh, simplex_volumes
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators
+from rbocp.discrete.space import Space
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, Family, evaluated, summed
 from rbocp.forms.channels import BUILDERS
@@ -79,12 +80,12 @@ def discretize(
     lifting, misfit = lifter.choose(tracking)
     determinants = geometry.determinants()
     k = numbering.cells.shape[1]
+    lumped = np.bincount(numbering.cells.ravel(), simplex_volumes(points[numbering.cells]).repeat(k) / k)
     return Operators(
         box=box,
         table=table,
         alpha=alpha_index,
-        points=points,
-        cells=numbering.cells,
+        space=Space(Mesh(points, numbering.cells), lumped[:n]),
         positions=array(geometry.positions, *points.shape),
         jacobians=AffineArray(table.indices(determinants), np.eye(len(determinants))),
         weights=array(weights, -1 if weights else 0),
@@ -95,9 +96,6 @@ def discretize(
         target=array(summed((theta, load[:n]) for theta, load in misfit.target.items()), n),
         offset=array(misfit.offset),
         inner_product=matrices({1.0: product}),
-        lumped=np.bincount(numbering.cells.ravel(), simplex_volumes(points[numbering.cells]).repeat(k) / k)[
-            :n
-        ],
         channels=tuple(BUILDERS[type(control)](control, assembler, table) for control in controls),
     )
 

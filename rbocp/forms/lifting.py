@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from rbocp.control.law import EPSILON
-from rbocp.discrete.operators import MAX_TERMS
+from rbocp.discrete.affine import MAX_TERMS
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, Family, evaluated, summed
 from rbocp.forms.tracking import Misfit, Tracking

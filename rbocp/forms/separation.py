@@ -14,7 +14,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal, unique_pre_traversal
 
-from rbocp.discrete.operators import MAX_TERMS
+from rbocp.discrete.affine import MAX_TERMS
 from rbocp.errors import RbocpError
 from rbocp.forms.lowering import Expr, shown, written_out
 from rbocp.parameters import theta as thetas

@@ -41,7 +41,7 @@ class Analysis:
 
     def __init__(self, operators: Operators, default_product: bool, least: float | None = None) -> None:
         self.operators, self.default_product = operators, default_product
-        self.dimension = operators.cells.shape[1] - 1
+        self.dimension = operators.space.dimension
         self.pencil = Pencil(operators.product, self.dimension)
         self.diagonal = scipy.sparse.diags_array(operators.product.diagonal()).tocsr()
         self.least = least or 1 / self.pencil.largest(self.diagonal)
@@ -150,7 +150,7 @@ class Analysis:
     def _envelopes(self, typical: np.ndarray) -> np.ndarray:
         """Sparse envelopes share one eigenproblem. One of low rank has its own, which is small and dense."""
         operators = self.operators
-        envelopes = [channel.envelope(operators.layout, typical) for channel in operators.channels]
+        envelopes = [channel.envelope(operators.space.layout, typical) for channel in operators.channels]
         sparse = np.array([envelope.matrix is not None for envelope in envelopes])
         rows = (
             [sparse * self.pencil.largest(sum(e.matrix for e in envelopes if e.matrix is not None))]

@@ -43,9 +43,9 @@ class Distribution:
         self.mine = np.flatnonzero(mine[:n])
         self.owned = len(self.mine)
         if self.serial:
-            self.local, self.layout, self.nodal = self.mine, operators.layout, operators.nodal
+            self.local, self.layout, self.nodal = self.mine, operators.space.layout, operators.nodal
         else:
-            near = np.unique(operators.cells[mine[operators.cells].any(axis=1)])
+            near = np.unique(operators.space.cell_dofs[mine[operators.space.cell_dofs].any(axis=1)])
             near = np.union1d(near, self._rows(operators.stiffness).indices)
             ghosts = near[(near < n) & ~mine[near]]
             self.local = np.concatenate([self.mine, ghosts])
@@ -64,7 +64,7 @@ class Distribution:
             self.observation.indices == self.mine.repeat(np.diff(self.observation.indptr))
         )
         self._observed: tuple[np.ndarray, scipy.sparse.csr_array] | None = None
-        self.lumped = self.padded(operators.lumped[self.mine])
+        self.lumped = self.padded(operators.space.lumped[self.mine])
 
     def _rows(self, matrix: AffineMatrix) -> AffineMatrix:
         if self.serial:

@@ -12,11 +12,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rbocp.certificates.residuals import Inspector
+from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.stability import RayleighBound
 from rbocp.compilation_log import new_stretch
 from rbocp.control.channel import NONE
+from rbocp.discrete.identity import fingerprint
 from rbocp.discrete.newton import MAX_STEPS
+from rbocp.discrete.operators import Operators
+from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler
 from rbocp.forms.boundary import boundary_values
@@ -161,20 +164,20 @@ class Problem:
         return analysis.least, analysis.coercivity()
 
     @cached_property
-    def _inspector(self) -> Inspector:
+    def _certifier(self) -> Certifier:
         """Collective on first use. The constants that only certificates need are computed here."""
         y, v, n = ufl.TrialFunction(self.space), ufl.TestFunction(self.space), self.unknowns
         terms = self._assembler.form(
             (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx, 2, "the H1 product"
         )
-        sobolev = at_reference(terms, self.parameters, len(self._operators.points))[:n, :n]
+        sobolev = at_reference(terms, self.parameters, self._operators.space.dofs)[:n, :n]
         stability = on_root(
             self.comm,
             lambda: Analysis(self._operators, self._default_product, self._least).stability(
                 self._coercivity, sobolev, self._supplied
             ),
         )
-        return Inspector(self._operators, stability, PetscSolver)
+        return Certifier(self._operators, stability, PetscSolver)
 
     @property
     def unknowns(self) -> int:
@@ -183,7 +186,7 @@ class Problem:
 
     @property
     def fingerprint(self) -> str:
-        return self._operators.fingerprint
+        return fingerprint(self._operators)
 
     def __repr__(self) -> str:
         operators = self._operators
@@ -205,8 +208,8 @@ class Problem:
             check_shared(self.comm, np.asarray(mu), "parameter value")
             if self._coercivity(theta[operators.stiffness.thetas]) <= 0:
                 on_root(self.comm, lambda: check_coercive(operators, mu))
-            y, p, cost, steps = self._solver.solve(theta, max_iterations)
-        return Solution(operators, mu, theta, cost, steps, (y, p), comm=self.comm)
+            optimum = self._solver.solve(theta, max_iterations)
+        return Solution(DiscreteSolution(operators, mu, theta, optimum), self.comm)
 
     def function(self, field: Field, *, physical: bool | None = None) -> fem.Function:
         """A state or adjoint as a DOLFINx Function.
@@ -233,3 +236,13 @@ class Problem:
         function = fem.Function(space, name=field.name)
         function.x.array[:] = field.values[numbering.of_local]
         return function
+
+
+def operators_of(problem: Problem) -> Operators:
+    """Give the rest of the package a problem's arrays."""
+    return problem._operators  # noqa: SLF001
+
+
+def certifier_of(problem: Problem) -> Certifier:
+    """Give the rest of the package a problem's certifier. Collective on first use."""
+    return problem._certifier  # noqa: SLF001

@@ -7,12 +7,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.system import FullSystem, workspace
 from rbocp.parallel import lasting, on_root
-from rbocp.reduced.galerkin import Optimum
 
 # A smaller problem is all latency, so rank 0 solves it alone.
 DISTRIBUTE_FROM = 2000
@@ -46,7 +46,7 @@ class FullSolver:
         operators, distribution = self.operators, self.distribution
         rows = distribution.global_rows(distribution.stiffness, theta)
         if self.linear is None:
-            dimension = operators.cells.shape[1] - 1
+            dimension = operators.space.dimension
             self.linear = PetscSolver(rows, operators.symmetric, dimension, distribution.comm)
         else:
             self.linear.update(rows)

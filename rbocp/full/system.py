@@ -14,15 +14,13 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from rbocp.control.law import Derivative, Response
-from rbocp.control.sparse import times
-from rbocp.discrete.newton import TOLERANCE, Start, newton, step_unit
+from rbocp.discrete.newton import TOLERANCE, Optimum, Start, newton, step_unit
 from rbocp.errors import ConvergenceError
 from rbocp.full.block import BlockSolver
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver, parallel_package
 from rbocp.full.verification import check_residuals
 from rbocp.parallel import guarded
-from rbocp.reduced.galerkin import Optimum
 
 # The size of the subspace at which the block system takes over, or without a direct solver, it starts afresh.
 MAX_DIRECTIONS = 60
@@ -89,7 +87,7 @@ class FullSystem:
                     again = self.dot(gap, gap) > 1e-12 * self.dot(y, y)
         finally:
             self._drop_block()
-        tracking = self.dot(y, self._everywhere(times(self.M, y[self.seen])) / 2 - self.m)
+        tracking = self.dot(y, self._everywhere(self.M @ y[self.seen]) / 2 - self.m)
         cost = tracking + float(distribution.operators.offset(self.theta)) + response.penalty
         optimum = Optimum(distribution.gather(y), distribution.gather(p), cost, steps)
         check_residuals(
@@ -105,7 +103,7 @@ class FullSystem:
 
     def _iterate(self, p: np.ndarray, max_steps: int) -> tuple[np.ndarray, Response, np.ndarray, int]:
         """Run Newton's method from the state self.y, linearized at p."""
-        adjoint = self._solve(self._everywhere(times(self.M, self.y)) - self.m, True)
+        adjoint = self._solve(self._everywhere(self.M @ self.y) - self.m, True)
         self.lag: np.ndarray | None = adjoint - p
         self.scale, self.peak = max(self.scale, self.norm(adjoint)), 0.0
         # gap = A⁻¹(f + load − pulled) − y as of the last back-substitution, where pulled = H δp. Solving only
@@ -136,7 +134,7 @@ class FullSystem:
             if shares @ shares < 1e-24 * size:  # As a residual is, up to round-off.
                 break
             direction = direction - shares @ self.Z[:k]
-            weighted = times(self.M, direction)
+            weighted = self.M @ direction
             before, size = size, self.dot(direction, weighted)
             if size > before / 2:
                 break
@@ -174,16 +172,16 @@ class FullSystem:
             self.gap, self.peak = self.gap + change[self.seen], max(self.peak, change @ change)
             pending = self.pulled = pulled
             direction = residual = self.gap - self.dy
-            weighted = times(self.M, residual)
+            weighted = self.M @ residual
             square = size = self.dot(residual, weighted)
             if self.count == MAX_DIRECTIONS:
-                dp, flushed = dp + coordinates @ self.P, self.dot(self.dy, times(self.M, self.dy))
+                dp, flushed = dp + coordinates @ self.P, self.dot(self.dy, self.M @ self.dy)
                 self.count, coordinates[:] = 0, 0.0
                 self.stiff = self.solver.direct and parallel_package() is not None
             if self.stiff:
                 self.block = self.block or BlockSolver(self.distribution, self.theta, self.H)
                 direction = residual + self.block.solve(self._everywhere(weighted))[self.seen]
-                weighted = times(self.M, direction)
+                weighted = self.M @ direction
                 square = self.dot(direction, weighted)
             if square <= 0 or not self._grow(direction, weighted, square):
                 step = dp + coordinates[: self.count] @ self.P[: self.count]
@@ -211,12 +209,12 @@ class FullSystem:
         return step + self.lag
 
     def energies(self) -> tuple[float, float]:
-        return self.dot(self.dy, times(self.M, self.dy)), self.dot(*self.last)
+        return self.dot(self.dy, self.M @ self.dy), self.dot(*self.last)
 
     def advance(self, length: float) -> None:
         self.y, self.gap, self.lag = self.y + length * self.dy, self.gap - length * self.dy, None
 
-    def reach(self) -> float:
+    def roundoff_scale(self) -> float:
         return self.scale
 
     def norm(self, p: np.ndarray) -> float:

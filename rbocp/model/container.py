@@ -1,7 +1,5 @@
 """An .npz file with a JSON header and a checksum. Reading trusts nothing in it and runs no code from it."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
@@ -25,10 +23,11 @@ MAX_EXPANSION = 100
 
 
 class NewerFormat(RbocpError):
-    pass
+    """The file is sound, but a later release has written it."""
 
 
 def checksum(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
+    """Return a SHA-256 digest of the header, without its own checksum, and of all arrays."""
     digest = hashlib.sha256(json.dumps({**header, "checksum": None}, sort_keys=True).encode())
     for name, array in sorted(arrays.items()):
         digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
@@ -37,6 +36,7 @@ def checksum(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
 
 
 def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Write the file atomically. The header gains the format, the version and the checksum."""
     header = {"format": FORMAT, "version": VERSION, **header}
     try:
         text = json.dumps({**header, "checksum": checksum(header, arrays)}, allow_nan=False)
@@ -53,6 +53,7 @@ def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the header and the arrays of a file whose sizes, types and checksum are in order."""
     with zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         if "header" not in members:
@@ -73,6 +74,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
 
 
 def _check_sizes(members: list[zipfile.ZipInfo], room: int) -> None:
+    """Raise if these members claim more than a file of `room` bytes can hold."""
     # Other methods expand without a limit before zipfile looks at the size.
     if any(info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for info in members):
         raise RbocpError("it is compressed by another method than deflate")
@@ -82,6 +84,7 @@ def _check_sizes(members: list[zipfile.ZipInfo], room: int) -> None:
 
 
 def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str, room: int) -> np.ndarray:
+    """Read one member, once its type is found among the dtype `kinds` and its shape fits its bytes."""
     npy = np.lib.format
     with archive.open(info) as member:
         if npy.read_magic(member) != (1, 0):
@@ -102,6 +105,7 @@ def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo, kinds: str, room: in
 
 
 def _header(text: str) -> dict[str, Any]:
+    """Parse the header, and check its depth, its format and its version."""
     # Escapes go first, so that every quote that remains opens or closes a string.
     outside = "".join(re.sub(r"\\.", "", text).split('"')[::2])
     codes = np.frombuffer(outside.encode(errors="replace"), np.uint8)

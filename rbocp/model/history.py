@@ -1,30 +1,58 @@
 """How a model was built."""
 
-from __future__ import annotations
-
 from enum import StrEnum
 from typing import NamedTuple
 
-from rbocp.certificates.rounding import upward
+from rbocp.certificates.printing import upward
 from rbocp.parameters.box import ParameterValue
 
 
 class StopReason(StrEnum):
+    """Why a build has ended. Each member is a string too, so ``model.stop_reason == "tolerance"`` works.
+
+    Attributes
+    ----------
+    TOLERANCE
+        ``"tolerance"``: every training point is certified to `tol`.
+    MAX_ITERATIONS
+        ``"max_iterations"``: the limit was reached first, or the model was truncated.
+    STAGNATION
+        ``"stagnation"``: more iterations would not help. The model's `message` says why.
+    INTERRUPTED
+        ``"interrupted"``: the model is a checkpoint of a run that had not ended.
+    """
+
     TOLERANCE = "tolerance"
     MAX_ITERATIONS = "max_iterations"
     STAGNATION = "stagnation"
-    INTERRUPTED = "interrupted"  # a checkpoint of a run that had not ended
+    INTERRUPTED = "interrupted"
 
     def __repr__(self) -> str:
         return repr(self.value)
 
 
 class Iteration(NamedTuple):
-    mu: ParameterValue | None  # the snapshot's parameter; None for POD modes
-    bound: float  # the largest bound on the relative control error found with this iteration's basis
+    """One entry of a model's `history`.
+
+    Attributes
+    ----------
+    mu : ParameterValue or None
+        The snapshot's parameter, or None for POD modes.
+    bound : float
+        The largest bound on the relative control error that was found with this iteration's basis.
+    dimension : int
+        The size of that basis.
+    time : float
+        Seconds since the start of the build, over all resumed runs.
+    complete : bool
+        Whether `bound` covers the whole training set, and not only the points that were searched.
+    """
+
+    mu: ParameterValue | None
+    bound: float
     dimension: int
-    time: float  # seconds since the start of the build, over all resumed runs
-    complete: bool  # whether `bound` covers the whole training set
+    time: float
+    complete: bool
 
     def __repr__(self) -> str:
         where = "POD" if self.mu is None else self.mu

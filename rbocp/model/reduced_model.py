@@ -1,84 +1,111 @@
-"""The reduced model: solve, certify, save."""
+"""The reduced model that users hold: solve, certify, save and load."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
-from rbocp.certificates.bounds import Certificate, nothing_known, paper_certificate, residual_certificate
-from rbocp.certificates.refinement import refine, tighten
-from rbocp.certificates.residuals import Inspector
-from rbocp.certificates.rounding import upward
+from rbocp.certificates.certificate import Certificate
+from rbocp.certificates.printing import upward
+from rbocp.certificates.registry import bound_named
 from rbocp.certificates.stability import StabilityConstants
-from rbocp.discrete.newton import MAX_STEPS, Start
+from rbocp.certificates.tight_bound import solve_to_tolerance
+from rbocp.discrete.identity import difference, fingerprint
+from rbocp.discrete.newton import MAX_STEPS
+from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
+from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
-from rbocp.model.solution import Solution
+from rbocp.model.solution import Solution, discrete_of
+from rbocp.model.storage import read_model, write_model
 from rbocp.parallel import on_root
 from rbocp.parameters.box import Box
-from rbocp.reduced.basis import Basis
-from rbocp.reduced.galerkin import GalerkinSystem
-from rbocp.reduced.starts import Starts
+from rbocp.reduced.problem import ReducedProblem
 from rbocp.threads import one_thread
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-BOUNDS = ("paper", "residual", "tight")
-# Residuals that go through the Riesz solver together.
+# How many solutions are certified together, so that their residuals share a pass through the solver.
 BATCH = 8
 
 
-def check_bound(bound: str) -> None:
-    if bound not in BOUNDS:
-        raise RbocpError(f"unknown bound {bound!r}; choose from {', '.join(BOUNDS)}")
-
-
 def check_number(name: str, value: Any, above: float, or_equal: bool = False) -> float:
+    """Return a user's argument as a float, or raise unless it is a number above `above`."""
     if not isinstance(value, int | float | np.number) or not (value > above or (or_equal and value == above)):
         raise RbocpError(f"{name} must be a number {'>=' if or_equal else '>'} {above:g}, got {value!r}")
     return float(value)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class ReducedModel:
-    """Made by `greedy`, `pod` or `load`. It is immutable, and only `save` communicates."""
+    """A reduced basis model, which solves its problem at any parameter and proves a bound on its error.
 
-    _basis: Basis
-    _inspector: Inspector
-    _starts: np.ndarray  # per row, a parameter and the coordinates of its adjoint, where Newton may start
-    history: tuple[Iteration, ...] = ()
-    stop_reason: StopReason = StopReason.INTERRUPTED
-    message: str = ""  # what the build reached, in a sentence
-    _search: dict[str, np.ndarray] = field(default_factory=dict)  # what a resumed greedy needs
-    _comm: MPI.Comm | None = None
+    `greedy`, `pod` and `load` return one; the constructor is not public. A model never changes. Solving and
+    certifying need no DOLFINx, and never communicate, so each MPI rank may ask its own questions.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.thermal_block.problem(n=8)
+    >>> model = rbocp.greedy(problem, problem.parameters.grid(10), tol=1e-3)
+    >>> model.stop_reason
+    'tolerance'
+    >>> solution = model.solve({"conductivity": 1.7})
+    >>> model.certify(solution, "tight").relative_control < 1e-3
+    True
+    """
+
+    def __init__(self, contents: ModelContents, comm: MPI.Comm | None = None) -> None:
+        self._contents = contents
+        self._comm = comm
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let a copy belong to no communicator, like a loaded model."""
+        return ReducedModel, (self._contents,)
 
     @property
     def parameters(self) -> Box:
-        return self._basis.operators.box
+        """The parameter box, with its `names`, `reference`, `grid` and `random`."""
+        return self._contents.operators.box
 
     @property
     def dimension(self) -> int:
-        return len(self._basis)
+        """The number of basis vectors. State and adjoint share them, and an iteration adds up to two."""
+        return len(self._contents.reduced.basis)
 
     @property
     def iterations(self) -> int:
+        """The number of iterations that have built the basis."""
         return len(self.history)
 
     @property
     def unknowns(self) -> int:
-        """Of the full problem's state."""
-        return self._basis.operators.size
+        """The number of unknowns of the full problem's state."""
+        return self._contents.operators.size
+
+    @property
+    def history(self) -> tuple[Iteration, ...]:
+        """One `Iteration` per iteration, with its `mu`, `bound`, `dimension`, `time` and `complete`."""
+        return self._contents.history
+
+    @property
+    def stop_reason(self) -> StopReason:
+        """Why the build has ended: "tolerance", "max_iterations", "stagnation" or "interrupted"."""
+        return self._contents.stop_reason
+
+    @property
+    def message(self) -> str:
+        """What the build has reached, in a sentence."""
+        return self._contents.message
 
     @property
     def fingerprint(self) -> str:
-        return self._basis.operators.fingerprint
+        """A digest of the full problem, as in `Problem.fingerprint`."""
+        return fingerprint(self._contents.operators)
 
     def __repr__(self) -> str:
         bound = f", bound {upward(self.history[-1].bound)}" if self.history else ""
@@ -87,40 +114,50 @@ class ReducedModel:
             f"{self.iterations} iterations{bound}, stopped on {self.stop_reason})"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy belongs to no communicator, like a loaded model."""
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)} | {"_comm": None}
-
-    @cached_property
-    def _newton_starts(self) -> Starts:
-        return Starts(self._basis, self._starts)
-
     @one_thread
     def solve(
         self, mu: Any, *, tol: float | None = None, extrapolate: bool = False, max_iterations: int = MAX_STEPS
     ) -> Solution:
-        """The reduced optimal solution.
+        """Solve the reduced problem at one parameter.
 
-        With `tol`, one whose relative control error is certified to be at most that. A scratch copy of the
-        basis is enriched where needed, at the cost of solves on the full mesh.
+        Parameters
+        ----------
+        mu : mapping, sequence or float
+            The parameter: values by name, values in declared order, or one number.
+        tol : float, optional
+            If given, the solution's relative control error is certified to be at most this. Where the basis
+            is not good enough, a scratch copy of it is enriched, at the cost of solves on the full mesh.
+        extrapolate : bool, default False
+            Whether `mu` may lie outside the box. Certificates hold there too.
+        max_iterations : int, default 300
+            The limit on Newton steps.
+
+        Returns
+        -------
+        Solution
+            The optimal control, state, adjoint and cost.
+
+        Raises
+        ------
+        RbocpError
+            If `mu` is malformed or outside the box, or if the problem's data make no sense there.
+        ConvergenceError
+            If Newton's method reaches its limit, or if round-off keeps `tol` out of reach.
+
+        Examples
+        --------
+        >>> import rbocp
+        >>> problem = rbocp.problems.thermal_block.problem(n=8)
+        >>> model = rbocp.greedy(problem, [1.0])
+        >>> solution = model.solve(2.5, tol=1e-8)
+        >>> model.certify(solution).relative_control <= 1e-8
+        True
         """
-        basis, operators = self._basis, self._basis.operators
-        mu = operators.box.value(mu, extrapolate)
-        theta = operators.theta(mu)
-        starts = self._newton_starts
-        law, p, response = starts.near(mu, theta)
-        matrices = basis.stiffness(theta), basis.observation(theta), basis.metric
-        if extrapolate and self.dimension and np.linalg.eigvalsh(matrices[0] + matrices[0].T)[0] <= 0:
-            raise RbocpError(f"the form a is not coercive at {mu}")
-        system = GalerkinSystem(matrices, (basis.source(theta), basis.target(theta)), law.respond, law.alpha)
-        start = Start(p, response, starts.fixed)
-        y, p, cost, steps = system.solve(start, float(operators.offset(theta)), max_iterations)
-        solution = Solution(
-            operators, mu, theta, cost, steps, (y, p), basis.vectors, lambda p: basis.law(theta).respond(p)
-        )
-        if tol is None or self.certify(solution).relative_control <= check_number("tol", tol, 0):
-            return solution
-        return refine(self._inspector, basis, solution, tol)
+        contents = self._contents
+        found = contents.reduced.solve(mu, extrapolate, max_iterations)
+        if tol is None or self.certify(Solution(found)).relative_control <= check_number("tol", tol, 0):
+            return Solution(found)
+        return Solution(solve_to_tolerance(contents.certifier, contents.reduced.basis, found, tol))
 
     @overload
     def certify(self, solution: Solution, bound: str = ..., *, factor: float = ...) -> Certificate: ...
@@ -134,101 +171,175 @@ class ReducedModel:
     def certify(
         self, solution: Solution | Iterable[Solution], bound: str = "residual", *, factor: float = 1.5
     ) -> Certificate | list[Certificate]:
-        """Enclose the errors of a solution, or of each of many.
+        """Prove bounds on the errors of a solution, against the finite element solution.
 
-        "residual" costs one back-substitution per residual. "paper" is the estimators of Ali and Hinze, at
-        the same cost. "tight" solves with A(μ) until the control's enclosure has upper/lower <= `factor`.
+        Parameters
+        ----------
+        solution : Solution or iterable of Solution
+            Any solution of this model's problem, or several.
+        bound : {"residual", "tight", "paper"}, default "residual"
+            "residual" costs one back-substitution per residual, and may overstate the error a thousandfold.
+            "tight" solves with the full matrix a few times, and encloses the error from both sides. "paper"
+            gives the estimators of Ali and Hinze, at the cost of "residual".
+        factor : float, default 1.5
+            For "tight": work until the control's interval has upper/lower at most this, or is at round-off.
+
+        Returns
+        -------
+        Certificate or list of Certificate
+            One for each solution.
+
+        Raises
+        ------
+        RbocpError
+            If the bound is unknown, `factor` is not above 1, or a solution belongs to another problem.
+
+        Examples
+        --------
+        >>> import rbocp
+        >>> problem = rbocp.problems.thermal_block.problem(n=8)
+        >>> model = rbocp.greedy(problem, [0.5, 3.0])
+        >>> error = model.certify(model.solve(1.7), "tight").control
+        >>> 0 < error.upper <= 1.5 * error.lower
+        True
         """
-        check_bound(bound)
+        certify = bound_named(bound).certify
         check_number("factor", factor, 1)
-        if isinstance(solution, Solution):
-            self._check([solution])
-            return self._certify([solution], bound, factor)[0]
-        solutions = list(solution) if isinstance(solution, Iterable) else [solution]
-        self._check(solutions)
-        return [
-            c
-            for i in range(0, len(solutions), BATCH)
-            for c in self._certify(solutions[i : i + BATCH], bound, factor)
-        ]
-
-    def _certify(self, given: Sequence[Solution], bound: str, factor: float) -> list[Certificate]:
-        inspector = self._inspector
-        solutions = [solution._translated(inspector.operators) for solution in given]
-        for solution in given:
-            if solution._operators is not inspector.operators:
-                solution._forget()
-        residuals = []
-        for solution in solutions:
-            residuals.append(inspector.residuals(solution))
-            if len(solutions) > 1:
-                solution._forget()
-        norms = inspector.dual_norms(np.concatenate([entry.vectors for entry in residuals]))
+        several = isinstance(solution, Iterable)
+        solutions = self._checked(list(solution) if isinstance(solution, Iterable) else [solution])
+        contents = self._contents
         certificates = []
-        for index, solution in enumerate(solutions):
-            evidence, constants = (
-                residuals[index].evidence(norms[2 * index : 2 * index + 2]),
-                inspector.constants(solution._theta),
-            )
-            proven = constants.coercivity > 0 and math.isfinite(evidence.state.upper + evidence.adjoint.upper)
-            certificate = residual_certificate(evidence, constants) if proven else nothing_known("residual")
-            if solution._proven is not None:
-                certificate &= solution._proven
-            if bound == "paper":
-                certificate = paper_certificate(
-                    evidence,
-                    inspector.stability.for_paper(inspector.operators.table(solution.mu), constants),
-                    certificate,
-                )
-            elif bound == "tight":
-                tight = tighten(
-                    inspector, self._basis, solution, lambda c: c.control.upper <= factor * c.control.lower
-                )
-                certificate = tight & replace(certificate, roundoff=False)
-            certificates.append(certificate)
-            solution._forget()
-        return certificates
+        for first in range(0, len(solutions), BATCH):
+            batch = [entry.in_terms_of(contents.operators) for entry in solutions[first : first + BATCH]]
+            certificates += certify(contents.certifier, contents.reduced.basis, batch, factor)
+            for entry in batch:
+                entry.forget()
+        return certificates if several else certificates[0]
 
-    def _check(self, solutions: Sequence[Solution]) -> None:
-        origins = {}
+    def _checked(self, solutions: Sequence[Solution]) -> list[DiscreteSolution]:
+        """Unwrap a user's solutions, or raise unless all belong to this model's problem."""
         for solution in solutions:
             if not isinstance(solution, Solution):
                 raise RbocpError(f"certify takes a solution, as from model.solve(mu); got {solution!r}")
-            origins[id(solution._operators)] = solution._operators
-        for operators in origins.values():
-            if difference := self._basis.operators.difference(operators):
-                raise RbocpError(f"this solution belongs to another problem: {difference} differs")
+        unwrapped = [discrete_of(solution) for solution in solutions]
+        for operators in dict.fromkeys(solution.operators for solution in unwrapped):
+            if part := difference(self._contents.operators, operators):
+                raise RbocpError(f"this solution belongs to another problem: {part} differs")
+        return unwrapped
 
     def constants(self, mu: Any, *, extrapolate: bool = False) -> StabilityConstants:
-        """The computed stability constants, as the `residual` and `tight` certificates use them."""
-        return self._inspector.constants(self._basis.operators.theta(self.parameters.value(mu, extrapolate)))
+        """Return the stability constants that the bounds "residual" and "tight" use at one parameter.
+
+        Parameters
+        ----------
+        mu : mapping, sequence or float
+            The parameter, as for `solve`.
+        extrapolate : bool, default False
+            Whether `mu` may lie outside the box.
+
+        Returns
+        -------
+        StabilityConstants
+            Its `coercivity`, `continuity`, `control_continuity`, `observation_continuity` and
+            `norm_equivalence`, each on its safe side.
+
+        Raises
+        ------
+        RbocpError
+            If `mu` is malformed or outside the box.
+        """
+        theta = self._contents.operators.theta(self.parameters.value(mu, extrapolate))
+        return self._contents.certifier.constants(theta)
 
     def truncate(self, iterations: int) -> ReducedModel:
-        """The model as it was after this many iterations."""
+        """Return the model as it was after fewer iterations. It is less accurate, and solves faster.
+
+        Parameters
+        ----------
+        iterations : int
+            How many iterations to keep, from 1 to this model's own number.
+
+        Returns
+        -------
+        ReducedModel
+            A model that shares this one's large arrays.
+
+        Raises
+        ------
+        RbocpError
+            If `iterations` is out of that range.
+        """
         if not isinstance(iterations, int | np.integer) or not 1 <= iterations <= self.iterations:
             raise RbocpError(
                 f"this model can be cut to 1 to {self.iterations} iterations, got {iterations!r}"
             )
         if iterations == self.iterations:
             return self
-        history = self.history[:iterations]
-        dimension = history[-1].dimension
-        starts = self._starts if history[-1].mu is None else self._starts[:iterations]
-        return replace(
-            self,
-            _basis=self._basis.truncated(dimension),
-            _starts=starts[:, : len(self.parameters) + dimension].copy(),
-            history=history,
+        last = self.history[iterations - 1]
+        reduced = self._contents.reduced
+        # A greedy has one start per iteration. Those of POD belong to no iteration.
+        starts = reduced.starts if last.mu is None else reduced.starts[:iterations]
+        columns = len(self.parameters) + last.dimension
+        contents = replace(
+            self._contents,
+            reduced=ReducedProblem(reduced.basis.truncated(last.dimension), starts[:, :columns].copy()),
+            history=self.history[:iterations],
             stop_reason=StopReason.MAX_ITERATIONS,
             message=f"cut to {iterations} of {self.iterations} iterations",
-            _search={},
+            search={},
         )
+        return ReducedModel(contents, self._comm)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model to one file, atomically. Collective if the model was built under MPI."""
-        from rbocp.model.storage import write_model
+        """Write the model to one file, which `load` opens. An old file is replaced only by a complete one.
 
+        If the model was built under MPI, all ranks must call this, and rank 0 writes.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write. The name is used as it is; ``.npz`` is the usual suffix.
+
+        Raises
+        ------
+        RbocpError
+            If the file cannot be written, or if a control has a `projection`, since a file holds no code.
+        """
         if self._comm is None:
-            write_model(self, path)
+            write_model(self._contents, path)
         else:
-            on_root(self._comm, lambda: write_model(self, path))
+            on_root(self._comm, lambda: write_model(self._contents, path))
+
+
+def contents_of(model: ReducedModel) -> ModelContents:
+    """Give the rest of the package what a model keeps from its users."""
+    return model._contents  # noqa: SLF001
+
+
+def load(path: str | PathLike[str]) -> ReducedModel:
+    """Open a saved model or checkpoint. That needs no DOLFINx, PETSc or MPI, and runs no code from the file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file that `ReducedModel.save` or a checkpoint of `greedy` wrote, in this or an earlier release.
+
+    Returns
+    -------
+    ReducedModel
+        The model. It belongs to no MPI communicator.
+
+    Raises
+    ------
+    RbocpError
+        If the file is missing, is damaged, or has a newer format.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.thermal_block.problem(n=8)
+    >>> rbocp.greedy(problem, [0.5, 3.0]).save("block.npz")
+    >>> rbocp.load("block.npz").parameters
+    conductivity in [0.5, 3] (log)
+    """
+    return ReducedModel(read_model(path))

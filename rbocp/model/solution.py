@@ -1,38 +1,54 @@
-"""An optimal solution, full or reduced. Its fields are built when first asked for."""
+"""An optimal solution as users hold it, full or reduced. Its fields are built when first asked for."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rbocp.control.law import Law, Response
-from rbocp.control.mesh import Locator, Mesh
-from rbocp.discrete.operators import Operators
+from rbocp.control.channel import FieldPart, Part, Pieces, VectorPart
+from rbocp.control.cutting import SQUARE
+from rbocp.control.mesh import Locator
+from rbocp.discrete.solution import DiscreteSolution, squared_distance
 from rbocp.errors import RbocpError
-from rbocp.parameters.box import ParameterValue
-from rbocp.threads import one_thread
+from rbocp.model.vtu import write_solution
+from rbocp.parallel import on_root
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from rbocp.certificates.bounds import Certificate
-
 
 class Field:
-    """A P1 function: `values` at the vertices `points` of the physical domain, joined by `cells`."""
+    """The state or the adjoint of a solution: a P1 function on the physical domain.
 
-    def __init__(
-        self, name: str, free: np.ndarray, lifting: np.ndarray, mesh: Mesh, operators: Operators
-    ) -> None:
-        self.name, self.values, (self.points, self.cells) = name, lifting.copy(), mesh
-        self.values[: len(free)] += free
+    Call it to evaluate it at points. ``numpy.asarray(field)`` gives its values.
+
+    Attributes
+    ----------
+    name : str
+        "state" or "adjoint".
+    values : numpy.ndarray
+        Its value at each of `points`.
+    points : numpy.ndarray
+        The vertices, one per row. Their order does not depend on the number of ranks, and is not that of
+        DOLFINx; `Problem.function` gives a DOLFINx Function.
+    cells : numpy.ndarray
+        The vertices of each cell, as indices into `points`.
+    """
+
+    def __init__(self, name: str, solution: DiscreteSolution, free: np.ndarray, lifting: np.ndarray) -> None:
+        space = solution.operators.space
+        self.name = name
+        self.values = space.at_vertices(lifting + space.padded(free))
+        self.points, self.cells = solution.mesh
+        self._operators = solution.operators
         # Large Dirichlet data would round a small distance away, so the parts are kept apart.
-        self._free, self._lifting, self._operators = free, lifting[: len(free)], operators
+        self._free = free
+        self._lifting = lifting[: space.unknowns]
 
     def __repr__(self) -> str:
         return (
@@ -48,35 +64,68 @@ class Field:
         return Locator(self.points, self.cells)
 
     def __call__(self, points: Any) -> np.ndarray:
-        """The values at points given as rows; NaN outside the domain."""
+        """Evaluate the field.
+
+        Parameters
+        ----------
+        points : array_like
+            One row of physical coordinates per point. In 1D, plain numbers do too.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value per point, and NaN outside the domain.
+
+        Raises
+        ------
+        RbocpError
+            If the rows do not have the domain's number of coordinates.
+        """
         return self._locator.interpolate(points, self.values)
 
     def distance(self, other: Field) -> float:
-        """‖self − other‖_Y, for two fields with the same Dirichlet values."""
-        if not isinstance(other, Field) or (len(other.values), len(other._free)) != (
-            len(self.values),
-            len(self._free),
-        ):
+        """Return the distance to another field, in the norm of the problem's inner product.
+
+        Parameters
+        ----------
+        other : Field
+            A field on the same mesh, with the same Dirichlet values.
+
+        Returns
+        -------
+        float
+            ‖self − other‖.
+
+        Raises
+        ------
+        RbocpError
+            If the meshes or their Dirichlet boundaries differ in size.
+        """
+        sizes = (len(self.values), len(self._free))
+        if not isinstance(other, Field) or (len(other.values), len(other._free)) != sizes:
             raise RbocpError("a distance needs two fields on the same mesh, with the same Dirichlet boundary")
         return self._operators.norm((self._free - other._free) + (self._lifting - other._lifting))
 
 
 class OptimalControl:
-    """The control u = P(−B*p/α), never discretized.
+    """The control of a solution: u = P(−B*p/α), with P the projection onto the admissible set.
 
-    With several controls, `control[i]` is the i-th, and norms and distances cover all of them.
+    It is never discretized, so it has kinks inside cells. Call it to evaluate it at points. If the problem
+    has several controls, ``len(control)`` counts them, ``control[i]`` is one of them, and the norm and the
+    distance of the whole cover all.
     """
 
-    def __init__(self, solution: Solution, index: int | None = None) -> None:
-        self._solution, self._index = solution, index
+    def __init__(self, solution: DiscreteSolution, index: int | None = None) -> None:
+        self._solution = solution
+        self._index = index
 
     @property
-    def _parts(self) -> list[Any]:
-        parts = self._solution._parts
+    def _parts(self) -> list[Part]:
+        parts = self._solution.parts
         return parts if self._index is None else [parts[self._index]]
 
     def __len__(self) -> int:
-        return len(self._solution._operators.channels) if self._index is None else 1
+        return len(self._solution.operators.channels) if self._index is None else 1
 
     def __getitem__(self, index: int) -> OptimalControl:
         index = range(len(self))[index]
@@ -88,166 +137,208 @@ class OptimalControl:
     def __repr__(self) -> str:
         return f"OptimalControl(norm={self.norm():.6g}" + (f", {len(self)} parts)" if len(self) > 1 else ")")
 
-    @property
-    def kind(self) -> str:
-        """ "field" or "actuators"."""
-        self._single("kind")
-        return self._solution._operators.channels[self._index or 0].kind
-
-    def _single(self, what: str) -> None:
+    def _check_single(self, wanted: str) -> None:
+        """Raise unless this is one control, of which the user may ask what is `wanted`."""
         if len(self) > 1:
             raise RbocpError(
-                f"this problem has {len(self)} controls; ask one of them for its {what}, as control[0]"
+                f"this problem has {len(self)} controls; ask one of them for its {wanted}, as control[0]"
             )
 
-    def _of(self, kind: str, what: str) -> Any:
-        self._single(what)
-        if self.kind != kind:
-            hint = "use .values" if kind == "field" else "call it at points, or use .pieces()"
-            raise RbocpError(f"a control of the kind {self.kind!r} has no {what}; {hint}")
-        return self._parts[0]
+    def _first_part(self, expected: type, wanted: str) -> Any:
+        """Return the first part, or raise unless it is of the type that has what is `wanted`."""
+        part = self._parts[0]
+        if not isinstance(part, expected):
+            hint = "use .values" if isinstance(part, VectorPart) else "call it at points, or use .pieces()"
+            raise RbocpError(f"a control of the kind {self[0].kind!r} has no {wanted}; {hint}")
+        return part
+
+    @property
+    def kind(self) -> str:
+        """The kind of one control: "field" for a `Control`, and "actuators" for `Actuators`."""
+        self._check_single("kind")
+        return self._solution.operators.channels[self._index or 0].kind
 
     def norm(self) -> float:
-        """‖u‖_U, exact."""
+        """Return the norm of the control, integrated exactly.
+
+        Returns
+        -------
+        float
+            ‖u‖, as in the cost's term α/2 ‖u‖².
+        """
+        solution = self._solution
         if self._index is None:
-            return math.sqrt(self._solution._square())
-        return math.sqrt(self._solution._squares[self._index])
+            return math.sqrt(solution.squared_control_norm())
+        integrator = solution.law.integrators[self._index]
+        setting = solution.response.settings[self._index]
+        return math.sqrt(integrator.moments(solution.adjoint, *setting, False).sums[SQUARE])
 
     def distance(self, other: OptimalControl) -> float:
-        """‖u − other‖_U, exact, in the norm at this control's parameter."""
+        """Return the distance to another control, integrated exactly, also between full and reduced.
+
+        Parameters
+        ----------
+        other : OptimalControl
+            A control on the same cells of the same mesh, or with the same actuators.
+
+        Returns
+        -------
+        float
+            ‖self − other‖, in the norm at this control's parameter.
+
+        Raises
+        ------
+        RbocpError
+            If the two cannot be compared.
+        """
         if not isinstance(other, OptimalControl) or len(other) != len(self):
             raise RbocpError(f"a distance needs another control of the same problem, got {other!r}")
-        return math.sqrt(sum(a.squared_distance(b) for a, b in zip(self._parts, other._parts, strict=True)))
+        return math.sqrt(squared_distance(self._parts, other._parts))
 
     def __call__(self, points: Any) -> np.ndarray:
-        """The values at points given as rows; NaN where no control acts. The first control there answers."""
-        fields = [part._parts[0] for part in self if part.kind == "field"] or [
-            self[0]._of("field", "values at points")
-        ]
-        values = fields[0](points)
-        for field in fields[1:]:
+        """Evaluate a control that is a field. Where several act at a point, the first answers.
+
+        Parameters
+        ----------
+        points : array_like
+            One row of physical coordinates per point. In 1D, plain numbers do too.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value per point, and NaN where no control acts.
+
+        Raises
+        ------
+        RbocpError
+            If there are only actuators, or if the rows do not have the domain's number of coordinates.
+        """
+        fields = [part for part in self._parts if isinstance(part, FieldPart)]
+        first, *others = fields or [self._first_part(FieldPart, "values at points")]
+        values = first(points)
+        for field in others:
             values = np.where(np.isnan(values), field(points), values)
         return values
 
     @property
     def values(self) -> np.ndarray:
-        """The actuators' values."""
-        return self._of("actuators", "values").values
+        """The value of each actuator, for one control of the kind "actuators"."""
+        self._check_single("values")
+        return self._first_part(VectorPart, "values").values
 
-    def pieces(self) -> Any:
-        """The control cut along its kinks: `.points`, `.values` and `.active` per simplex."""
-        return self._of("field", "pieces").pieces()
+    def pieces(self) -> Pieces:
+        """Cut one control of the kind "field" along its kinks, to draw or integrate it exactly.
+
+        Returns
+        -------
+        Pieces
+            The `points`, `values` and `active` flag of each simplex on which the control is affine.
+
+        Raises
+        ------
+        RbocpError
+            If this is several controls, or actuators.
+        """
+        self._check_single("pieces")
+        return self._first_part(FieldPart, "pieces").pieces()
 
     @property
     def active_set(self) -> Any:
-        """A field's measures and `.boundary`; per actuator −1 (lower), 1 (upper), 2 (zero) or 0 (free)."""
-        self._single("active set")
+        """Where one control sits on a bound, or on zero because of its L1 cost.
+
+        For a field it is an `ActiveSet`. For actuators it is an array with one entry each: −1 at the lower
+        bound, 1 at the upper, 2 at zero, and otherwise 0.
+        """
+        self._check_single("active set")
         return self._parts[0].active_set
 
 
 class Solution:
-    """The optimal `state`, `adjoint` and `control` at `mu`, their `cost`, and Newton's `iterations`."""
+    """An optimal control with its state, adjoint and cost, from `Problem.solve` or `ReducedModel.solve`.
 
-    def __init__(
-        self,
-        operators: Operators,
-        mu: ParameterValue,
-        theta: np.ndarray,
-        cost: float,
-        iterations: int,
-        coordinates: tuple[np.ndarray, np.ndarray],
-        vectors: np.ndarray | None = None,
-        respond: Callable[[np.ndarray], Response] | None = None,
-        comm: MPI.Comm | None = None,
-    ) -> None:
-        self.mu, self.cost, self.iterations = mu, cost, iterations
-        self._operators, self._theta, self._comm = operators, theta, comm
-        self._coordinates, self._vectors, self._respond = coordinates, vectors, respond
-        self._proven: Certificate | None = None
+    Full and reduced solutions look alike, and every rank holds a whole one. What is as large as the mesh is
+    built when it is first asked for. The constructor is not public.
+
+    Attributes
+    ----------
+    mu : ParameterValue
+        The parameter, as an array that also takes names: ``solution.mu["length"]``.
+    cost : float
+        The optimal cost.
+    iterations : int
+        The number of Newton steps.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> solution = rbocp.problems.thermal_block.problem(n=8).solve(1.7)
+    >>> solution.mu["conductivity"]
+    1.7
+    >>> solution.state([[0.5, 0.5], [2.0, 0.5]]).round(2)
+    array([0.3, nan])
+    >>> 0 < solution.control.active_set.fraction < 1
+    True
+    """
+
+    def __init__(self, discrete: DiscreteSolution, comm: MPI.Comm | None = None) -> None:
+        self.mu = discrete.mu
+        self.cost = discrete.optimum.cost
+        self.iterations = discrete.optimum.steps
+        self._discrete = discrete
+        self._comm = comm
 
     def __repr__(self) -> str:
-        kind = "full" if self._vectors is None else f"dimension {len(self._vectors)}"
+        vectors = self._discrete.vectors
+        kind = "full" if vectors is None else f"dimension {len(vectors)}"
         return f"Solution({self.mu}; cost={self.cost:.8g}, {kind}, {self.iterations} Newton steps)"
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy belongs to no communicator, and builds its fields again."""
-        kept = ("mu", "cost", "iterations", "_operators", "_theta", "_coordinates", "_vectors", "_proven")
-        return {name: getattr(self, name) for name in kept} | {"_respond": None, "_comm": None}
-
-    def _translated(self, operators: Operators) -> Solution:
-        """This solution in other arrays of the same problem, which may have another lifting."""
-        if operators is self._operators:
-            return self
-        theta = operators.table(self.mu)
-        y, p = self._nodal
-        shift = self._operators.lifting(self._theta) - operators.lifting(theta)
-        solution = Solution(operators, self.mu, theta, self.cost, self.iterations, (y + shift[: len(y)], p))
-        solution._proven = self._proven
-        return solution
-
-    @cached_property
-    @one_thread
-    def _nodal(self) -> tuple[np.ndarray, np.ndarray]:
-        """State without its lifting, and adjoint, on the free vertices."""
-        y, p = self._coordinates
-        return (y, p) if self._vectors is None else (y @ self._vectors, p @ self._vectors)
-
-    @cached_property
-    def _law(self) -> Law:
-        return self._operators.law(self._theta)
-
-    @cached_property
-    def _response(self) -> Response:
-        return self._law.respond(self._nodal[1])
-
-    @one_thread
-    def _square(self) -> float:
-        return (self._response if self._respond is None else self._respond(self._coordinates[1])).square
-
-    @cached_property
-    def _squares(self) -> list[float]:
-        pairs = zip(self._law.integrators, self._response.settings, strict=True)
-        return [
-            float(integrator.moments(self._nodal[1], *setting, False).sums[0])
-            for integrator, setting in pairs
-        ]
-
-    @cached_property
-    def _mesh(self) -> Mesh:
-        return self._operators.mesh(self._theta)
-
-    @cached_property
-    def _parts(self) -> list[Any]:
-        integrators: Any = self._law.integrators
-        pairs = zip(integrators, self._response.settings, strict=True)
-        return [integrator.part(self._nodal[1], *setting, self._mesh) for integrator, setting in pairs]
-
-    def _forget(self) -> None:
-        """Drop what is as large as the mesh and can be built again."""
-        for name in ("_nodal", "_law", "_response", "_mesh", "_parts"):
-            self.__dict__.pop(name, None)
-
-    def _field(self, name: str, free: np.ndarray, lifting: np.ndarray) -> Field:
-        return Field(name, free, lifting, self._mesh, self._operators)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let a copy belong to no communicator, and build its fields again."""
+        return Solution, (self._discrete,)
 
     @cached_property
     def state(self) -> Field:
-        return self._field("state", self._nodal[0], self._operators.lifting(self._theta))
+        """The optimal state y, Dirichlet values included."""
+        discrete = self._discrete
+        return Field("state", discrete, discrete.state, discrete.operators.lifting(discrete.theta))
 
     @cached_property
     def adjoint(self) -> Field:
-        return self._field("adjoint", self._nodal[1], np.zeros(len(self._operators.points)))
+        """The adjoint p, which is zero on the Dirichlet boundary."""
+        discrete = self._discrete
+        return Field("adjoint", discrete, discrete.adjoint, np.zeros(discrete.operators.space.dofs))
 
     @property
     def control(self) -> OptimalControl:
-        return OptimalControl(self)
+        """The optimal control u."""
+        return OptimalControl(self._discrete)
 
     def export(self, path: str | PathLike[str]) -> None:
-        """Write state, adjoint and control as VTU, for ParaView. Collective for a full solution."""
-        from rbocp.model.vtu import write_solution
-        from rbocp.parallel import on_root
+        """Write state, adjoint and control to a VTU file for ParaView, on the physical domain.
+
+        Cells are cut along the control's kinks, so the file holds it exactly. For a full solution under MPI,
+        all ranks must call this, and rank 0 writes.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Where to write. The file is VTU whatever its name; a suffix of another format gets a warning.
+
+        Raises
+        ------
+        RbocpError
+            If the file cannot be written.
+        """
+
+        def write() -> None:
+            write_solution(self._discrete, self.state.values, self.adjoint.values, path)
 
         if self._comm is None:
-            write_solution(self, path)
+            write()
         else:
-            on_root(self._comm, lambda: write_solution(self, path))
+            on_root(self._comm, write)
+
+
+def discrete_of(solution: Solution) -> DiscreteSolution:
+    """Give the rest of the package what a solution keeps from its users."""
+    return solution._discrete  # noqa: SLF001

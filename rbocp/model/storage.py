@@ -1,6 +1,4 @@
-"""A reduced model as a file, and back. docs/model-file.md describes the format."""
-
-from __future__ import annotations
+"""A reduced model as a file, and back. docs/file-format.md describes the format."""
 
 import logging
 import math
@@ -12,21 +10,21 @@ from typing import Any
 import numpy as np
 
 from rbocp import __version__
-from rbocp.certificates.residuals import Inspector
+from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.solvers import ScipySolver
 from rbocp.certificates.stability import Stability
-from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.archive import Reader
-from rbocp.control.field import FieldChannel
 from rbocp.control.kinds import KINDS
+from rbocp.discrete.identity import fingerprint
 from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
 from rbocp.model import container
+from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
-from rbocp.model.reduced_model import ReducedModel
 from rbocp.parameters.box import Box, Range
 from rbocp.parameters.theta import ThetaTable, from_json
 from rbocp.reduced.basis import Basis
+from rbocp.reduced.problem import ReducedProblem
 
 logger = logging.getLogger(__name__)
 
@@ -35,29 +33,26 @@ MAX_GROWTH = 1000
 
 
 def check_storable(operators: Operators) -> None:
-    if any(getattr(channel, "project", None) for channel in operators.channels):
-        raise RbocpError(
-            "a model whose actuators have their own projection cannot be saved, because a model file "
-            "holds no code; bounds, a radius and a budget can be saved"
-        )
+    """Raise if no model of this problem can be saved, so that a build need not find that out at its end."""
+    for channel in operators.channels:
+        channel.check_storable()
     _check_parameters(len(operators.box))
 
 
 def _check_parameters(count: int) -> None:
+    """Raise if a file may not have this many parameters."""
     if count > MAX_PARAMETERS:
         raise RbocpError(f"{count:,} parameters are more than a model file's limit of {MAX_PARAMETERS:,}")
 
 
 def _check_growth(operators: Operators, dimension: int, size: int) -> None:
-    """Loading projects the problem onto the basis, which takes memory that `size` bytes need not show."""
+    """Raise if loading would take far more memory than the file's `size` in bytes suggests.
+
+    Loading projects the problem onto the basis, and the file holds none of the projections.
+    """
     numbers = (len(operators.stiffness.thetas) + len(operators.observation.thetas)) * dimension**2
-    numbers += len(operators.points) * dimension
-    for channel in operators.channels:
-        if isinstance(channel, FieldChannel):
-            columns = 1 + len(channel.bounds) + dimension
-            numbers += len(channel.vertices) * columns + (len(channel.cells) // 12 + 1) * columns**2
-        elif isinstance(channel, ActuatorChannel):
-            numbers += channel.bound_thetas.shape[1] * (len(channel.forms) + operators.size)
+    numbers += operators.space.dofs * dimension
+    numbers += sum(channel.projection_size(dimension, operators.size) for channel in operators.channels)
     if 8 * numbers > max(MAX_GROWTH * size, 2**28):
         raise RbocpError(
             f"the model takes about {8e-9 * numbers:.3g} GB once loaded, above the limit of "
@@ -65,12 +60,13 @@ def _check_growth(operators: Operators, dimension: int, size: int) -> None:
         )
 
 
-def write_model(model: ReducedModel, path: str | os.PathLike[str]) -> None:
-    operators = model._basis.operators
+def write_model(model: ModelContents, path: str | os.PathLike[str]) -> None:
+    """Write a model in the current format, atomically."""
+    operators = model.operators
     check_storable(operators)
     header = {
         "written_by": f"rbocp {__version__}",
-        "fingerprint": operators.fingerprint,
+        "fingerprint": fingerprint(operators),
         "parameters": [asdict(side) for side in operators.box.ranges],
         "thetas": operators.table.thetas,
         "controls": [channel.kind for channel in operators.channels],
@@ -83,19 +79,19 @@ def write_model(model: ReducedModel, path: str | os.PathLike[str]) -> None:
             for entry in model.history
         ],
     }
-    arrays = {"basis": model._basis.vectors, "starts": model._starts}
+    arrays = {"basis": model.reduced.basis.vectors, "starts": model.reduced.starts}
     parts = {
         "problem": operators.arrays(),
-        "stability": model._inspector.stability.arrays(),
-        "search": model._search,
+        "stability": model.certifier.stability.arrays(),
+        "search": model.search,
     }
     arrays |= {f"{part}/{name}": array for part, members in parts.items() for name, array in members.items()}
-    _check_growth(operators, model.dimension, sum(array.nbytes for array in arrays.values()))
+    _check_growth(operators, len(model.reduced.basis), sum(array.nbytes for array in arrays.values()))
     container.write(path, header, arrays)
 
 
-def load(path: str | os.PathLike[str]) -> ReducedModel:
-    """Open a saved model or checkpoint. It needs no DOLFINx, PETSc or MPI."""
+def read_model(path: str | os.PathLike[str]) -> ModelContents:
+    """Read a file of any version. Whatever is wrong with it becomes an RbocpError that names it."""
     if not isinstance(path, str | os.PathLike):
         raise RbocpError(f"load takes the path of a model file, got {path!r}")
     if not os.path.isfile(path):
@@ -105,7 +101,7 @@ def load(path: str | os.PathLike[str]) -> ReducedModel:
     try:
         header, arrays = container.read(path)
         model = _model(header, arrays, os.path.getsize(path))
-        if header.get("written_by") == "rbocp 0.1.0" and _has_offset(model._basis.operators):
+        if header.get("written_by") == "rbocp 0.1.0" and _has_offset(model.operators):
             logger.warning(
                 "%s was built by rbocp 0.1, whose cost loses digits under this large an offset in the state, "
                 "beyond what its certificates allow for. Give the file to greedy as `checkpoint` to mend it",
@@ -124,13 +120,14 @@ def load(path: str | os.PathLike[str]) -> ReducedModel:
 
 
 def _has_offset(operators: Operators) -> bool:
-    """Whether the lifting's square is far larger than the constant in the cost, which was formed from it."""
+    """Tell whether the lifting's square is far above the constant in the cost, which was formed from it."""
     theta = operators.table(operators.box.reference)
     lifting = operators.lifting(theta)[: operators.size]
     return bool(lifting @ (operators.observation(theta) @ lifting) > 1e3 * abs(operators.offset(theta)))
 
 
-def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> ReducedModel:
+def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> ModelContents:
+    """Build a model from the header and arrays of a file of `size` bytes, and check each of them."""
     _check_parameters(len(header["parameters"]))
     if not re.fullmatch("[0-9a-f]{32}", header["fingerprint"]):
         raise RbocpError("its fingerprint is malformed")
@@ -144,8 +141,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
     operators = Operators.read(
         reader.within("problem"), box, table, header["controls"], header["fingerprint"]
     )
-    counts = len(operators.stiffness.thetas), len(operators.observation.thetas), len(operators.channels)
-    stability = Stability.read(reader.within("stability"), *counts)
+    stability = Stability.read(reader.within("stability"), operators)
     vectors = reader.floats("basis", None, operators.size)
     reader.require(len(vectors) <= operators.size, "basis", "has more vectors than unknowns")
     _check_growth(operators, len(vectors), size)
@@ -168,10 +164,9 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
         search["status"] = reader.indices("search/status", 3, len(search["training"]))
         search["settings"] = reader.floats("search/settings", 3, finite=False)
     starts = reader.floats("starts", None, len(box) + len(vectors))
-    return ReducedModel(
-        Basis.of(operators, vectors),
-        Inspector(operators, stability, ScipySolver),
-        starts,
+    return ModelContents(
+        ReducedProblem(Basis.of(operators, vectors), starts),
+        Certifier(operators, stability, ScipySolver),
         history,
         StopReason(header["stop_reason"]),
         str(header["message"]),

@@ -4,22 +4,18 @@ Where a control acts, its pieces stand in for the mesh's cells. All three fields
 the file holds them exactly.
 """
 
-from __future__ import annotations
-
 import base64
 import html
 import logging
 import os
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from rbocp.control.channel import FieldPart, VectorPart
+from rbocp.discrete.solution import DiscreteSolution
 from rbocp.files import atomic_write
-
-if TYPE_CHECKING:
-    from rbocp.model.solution import Solution
 
 logger = logging.getLogger(__name__)
 
@@ -40,34 +36,42 @@ _CELL_TYPES = np.array([0, 1, 3, 5, 10], np.uint8)
 _NUMBER_TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 
 
+# The columns of a node: three coordinates, and then these.
+STATE, ADJOINT, CONTROL, COLUMNS = range(3, 7)
+
+
 class _Block(NamedTuple):
-    corners: np.ndarray  # [simplex, corner, (x, y, z, state, adjoint, control)]
+    """Simplices of one dimension: the pieces of one control, or the cells on which none acts."""
+
+    corners: np.ndarray  # [simplex, corner, column]
     active: np.ndarray
     part: int  # the control's index, or −1
     overlay: bool  # whether other cells cover the same place
 
 
-def write_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write state, adjoint and control on the physical domain, atomically, as VTU whatever the name."""
-    blocks = _blocks(solution)
+def write_solution(
+    solution: DiscreteSolution, state: np.ndarray, adjoint: np.ndarray, path: str | os.PathLike[str]
+) -> None:
+    """Write a solution atomically, as VTU whatever the name. `state` and `adjoint` are at the vertices."""
+    blocks = _blocks(solution, state, adjoint)
     for block in blocks:
-        _orient(block.corners, solution.state.points.shape[1])
-    nodes, connectivity = _merged(np.concatenate([block.corners.reshape(-1, 6) for block in blocks]))
+        _orient(block.corners, solution.mesh.points.shape[1])
+    nodes, connectivity = _merged(np.concatenate([block.corners.reshape(-1, COLUMNS) for block in blocks]))
     counts = [len(block.corners) for block in blocks]
     sizes = np.repeat([block.corners.shape[1] for block in blocks], counts)
 
-    facts = {"cost": np.array([solution.cost])}
+    facts = {"cost": np.array([solution.optimum.cost])}
     facts |= {f"mu_{name}": np.array([value]) for name, value in solution.mu.items()}
-    for index, control in enumerate(solution.control):
-        if control.kind == "actuators":
-            facts[f"actuators_{index}"] = control.values
+    for index, part in enumerate(solution.parts):
+        if isinstance(part, VectorPart):
+            facts[f"actuators_{index}"] = part.values
     sections = {
         "Points": {"points": nodes[:, :3]},
         "Cells": {"connectivity": connectivity, "offsets": np.cumsum(sizes), "types": _CELL_TYPES[sizes]},
-        "PointData": {"state": nodes[:, 3], "adjoint": nodes[:, 4]},
+        "PointData": {"state": nodes[:, STATE], "adjoint": nodes[:, ADJOINT]},
     }
     if any(block.part >= 0 for block in blocks):
-        sections["PointData"]["control"] = nodes[:, 5]
+        sections["PointData"]["control"] = nodes[:, CONTROL]
         sections["CellData"] = {
             "active": np.concatenate([block.active for block in blocks]).astype(np.int32),
             "part": np.repeat([block.part for block in blocks], counts).astype(np.int32),
@@ -88,6 +92,7 @@ def write_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
 
 
 def _warn_of_other_format(path: Path) -> None:
+    """Warn if the name promises another format than VTU."""
     if path.suffix.lower() in _OTHER_SUFFIXES:
         logger.warning(
             "%s was written as VTU, although its name ends in %s; name it %s so that ParaView can open it",
@@ -97,23 +102,24 @@ def _warn_of_other_format(path: Path) -> None:
         )
 
 
-def _blocks(solution: Solution) -> list[_Block]:
-    points, cells = solution.state.points, solution.state.cells
-    nodal = np.zeros((len(points), 6))
+def _blocks(solution: DiscreteSolution, state: np.ndarray, adjoint: np.ndarray) -> list[_Block]:
+    """Return the cells on which no control acts, and then the pieces of each control that is a field."""
+    points, cells = solution.mesh
+    nodal = np.zeros((len(points), COLUMNS))
     nodal[:, : points.shape[1]] = points
-    nodal[:, 3], nodal[:, 4] = solution.state.values, solution.adjoint.values
+    nodal[:, STATE] = state
+    nodal[:, ADJOINT] = adjoint
     taken = np.zeros(len(cells), bool)
     blocks = []
-    for index, control in enumerate(solution.control):
-        if control.kind != "field":
+    for index, (channel, part) in enumerate(zip(solution.operators.channels, solution.parts, strict=True)):
+        simplices = channel.support().simplices
+        if not isinstance(part, FieldPart) or simplices is None:
             continue
-        field = solution._parts[index]
-        # Cutting interpolates coordinates, so it carries state and adjoint along as two more of them.
-        pieces = replace(field, _points=nodal).pieces()
-        pieces.points[:, :, 5] = pieces.values
-        overlay = field._cells.shape[1] < cells.shape[1]
+        pieces = part.pieces(carried=nodal)
+        pieces.points[:, :, CONTROL] = pieces.values
+        overlay = simplices.shape[1] < cells.shape[1]
         if not overlay:
-            covered = np.isin(_keys(cells), _keys(field._vertices[field._cells]))
+            covered = np.isin(_keys(cells), _keys(simplices))
             overlay = bool((covered & taken).any())
             if not overlay:
                 taken |= covered
@@ -123,20 +129,20 @@ def _blocks(solution: Solution) -> list[_Block]:
 
 
 def _keys(cells: np.ndarray) -> np.ndarray:
-    """One comparable item per cell, whatever the order of its vertices."""
+    """Return one comparable item per cell, whatever the order of its vertices."""
     rows = np.ascontiguousarray(np.sort(cells, axis=1), np.int64)
     return rows.view(f"V{8 * rows.shape[1]}").ravel()
 
 
 def _orient(corners: np.ndarray, dimension: int) -> None:
-    """VTK takes volumes with their sign."""
+    """Give every cell a positive volume, in place, since VTK takes volumes with their sign."""
     if corners.shape[1] == dimension + 1:
         flipped = np.linalg.det(corners[:, 1:, :dimension] - corners[:, :1, :dimension]) < 0
         corners[flipped, :2] = corners[flipped, 1::-1]
 
 
 def _merged(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows without repeats, and each row's place among them. Corners where a field jumps stay apart."""
+    """Return the rows without repeats, and each row's place among them. Corners at a jump stay apart."""
     # One sort by a mixture of the columns brings equal rows together, far quicker than np.unique by rows.
     order = np.argsort(sum(column * np.exp(k / 2) for k, column in enumerate(rows.T)))
     rows = rows[order]
@@ -147,6 +153,7 @@ def _merged(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _write_section(file: BinaryIO, tag: str, arrays: dict[str, np.ndarray]) -> None:
+    """Write one XML element that holds these arrays in base64."""
     file.write(f"<{tag}>\n".encode())
     for name, array in arrays.items():
         code = array.dtype.str[1:]

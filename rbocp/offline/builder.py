@@ -1,7 +1,5 @@
 """What the greedy and POD share: a model that grows by one iteration at a time."""
 
-from __future__ import annotations
-
 import logging
 import time
 from collections.abc import Iterable, Iterator
@@ -11,17 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from rbocp.certificates.rounding import upward
+from rbocp.certificates.printing import upward
+from rbocp.certificates.registry import bound_named
 from rbocp.discrete.newton import check_max_iterations
 from rbocp.errors import RbocpError
-from rbocp.full.problem import Problem
+from rbocp.full.problem import Problem, certifier_of, operators_of
+from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
-from rbocp.model.reduced_model import ReducedModel, check_bound, check_number
+from rbocp.model.reduced_model import ReducedModel, check_number
 from rbocp.offline.diagnosis import cause_of_stagnation, neglected_errors
-from rbocp.offline.search import Search, Verdict
+from rbocp.offline.findings import Verdict
+from rbocp.offline.search import Search
+from rbocp.offline.training import TrainingSet
 from rbocp.parallel import check_shared, collective, guarded, on_root
 from rbocp.parameters.box import ParameterValue
 from rbocp.reduced.basis import Basis, orthonormalize
+from rbocp.reduced.problem import ReducedProblem
 from rbocp.threads import threads_for
 
 logger = logging.getLogger(__name__)
@@ -32,7 +35,7 @@ SAMPLED = 12
 
 @contextmanager
 def working_on(problem: Any) -> Iterator[None]:
-    """The frame of a collective call on a problem: errors reach all ranks, and BLAS gets its threads."""
+    """Frame a collective call on a problem: errors reach all ranks, and BLAS gets its threads."""
     if not isinstance(problem, Problem):
         raise RbocpError(f"expected an rbocp.Problem, got {problem!r:.80}")
     with guarded(problem.comm), threads_for(problem.unknowns, problem.comm.size):
@@ -40,17 +43,33 @@ def working_on(problem: Any) -> Iterator[None]:
 
 
 class Builder:
+    """A model in the making, with the checked arguments of its build. All its methods are collective."""
+
+    contents: ModelContents
+
     def __init__(self, problem: Problem, training: Any, tol: float, max_iterations: int, bound: str) -> None:
-        self.started, box = time.perf_counter(), problem.parameters
-        self.problem, self.max_iterations = problem, max_iterations
+        self.started = time.perf_counter()
+        self.problem = problem
+        self.operators = operators_of(problem)
+        self.max_iterations = max_iterations
         with collective(problem.comm):
             self.tol = check_number("tol", tol, 0, or_equal=True)
             check_max_iterations(max_iterations)
-            check_bound(bound)
-            self.training = box.samples(training, "training set")
-        check_shared(problem.comm, self.training, "training set")
-        unit = np.array([box.to_unit(mu) for mu in self.training]).reshape(self.training.shape)
-        self.search = Search(self.training, unit, self.tol, bound, problem.comm)
+            self.bound = bound_named(bound)
+            points = problem.parameters.samples(training, "training set")
+        check_shared(problem.comm, points, "training set")
+        self.training = TrainingSet(problem.parameters, points)
+        self.search = Search(self.training, self.tol, self.bound, problem.comm)
+
+    @property
+    def model(self) -> ReducedModel:
+        """The model as it is now."""
+        return ReducedModel(self.contents, self.problem.comm)
+
+    @property
+    def basis(self) -> Basis:
+        """The basis as it is now."""
+        return self.contents.reduced.basis
 
     def start(
         self,
@@ -58,73 +77,72 @@ class Builder:
         starts: np.ndarray | None = None,
         history: tuple[Iteration, ...] = (),
     ) -> None:
-        problem = self.problem
-        starts = np.zeros((0, len(problem.parameters))) if starts is None else starts
-        self.model = ReducedModel(
-            Basis.of(problem._operators, vectors), problem._inspector, starts, history, _comm=problem.comm
-        )
+        """Begin with an empty model, or with these parts of an earlier one."""
+        starts = np.zeros((0, len(self.problem.parameters))) if starts is None else starts
+        reduced = ReducedProblem(Basis.of(self.operators, vectors), starts)
+        self.contents = ModelContents(reduced, certifier_of(self.problem), history)
         self.started -= history[-1].time if history else 0.0
 
     def extend(self, vectors: Iterable[np.ndarray]) -> bool:
-        """Whether the vectors have added anything. Rank 0 decides, so that all ranks hold the same basis."""
-        model = self.model
-        new = on_root(
-            self.problem.comm, lambda: orthonormalize(model._basis.operators, model._basis.vectors, vectors)
-        )
-        self.model = replace(
-            model, _basis=model._basis.extended(new), _starts=np.pad(model._starts, ((0, 0), (0, len(new))))
-        )
+        """Add vectors, and tell whether the basis has grown. Rank 0 decides, so all ranks hold the same."""
+        new = on_root(self.problem.comm, lambda: orthonormalize(self.operators, self.basis.vectors, vectors))
+        starts = np.pad(self.contents.reduced.starts, ((0, 0), (0, len(new))))
+        self.contents = replace(self.contents, reduced=ReducedProblem(self.basis.extended(new), starts))
         return len(new) > 0
 
-    def add_start(self, mu: np.ndarray, adjoint: np.ndarray) -> None:
-        row = np.concatenate([mu, self.model._basis.coordinates(adjoint)])
-        self.set_starts(np.vstack([self.model._starts, row]))
-
     def set_starts(self, rows: np.ndarray) -> None:
-        self.model = replace(self.model, _starts=rows)
+        """Replace the starts of Newton's method by rows of a parameter and its adjoint's coordinates."""
+        self.contents = replace(self.contents, reduced=ReducedProblem(self.basis, rows))
 
-    def record(self, mu: ParameterValue | None, verdict: Verdict, again: bool = False) -> None:
-        """Note an iteration, or with `again`, a new verdict on the last one."""
-        entry = Iteration(
-            mu, verdict.bound, self.model.dimension, time.perf_counter() - self.started, verdict.complete
-        )
-        history = self.model.history[:-1] if again else self.model.history
-        self.model = replace(self.model, history=(*history, entry))
+    def record(self, mu: ParameterValue | None, verdict: Verdict) -> None:
+        """Add an iteration to the history, and log it."""
+        elapsed = time.perf_counter() - self.started
+        entry = Iteration(mu, verdict.bound, len(self.basis), elapsed, verdict.complete)
+        self.contents = replace(self.contents, history=(*self.contents.history, entry))
         if self.problem.comm.rank == 0:
-            logger.info("iteration %d: %s", len(history) + 1, entry)
+            logger.info("iteration %d: %s", len(self.contents.history), entry)
+
+    def revise(self, verdict: Verdict) -> None:
+        """Give the last iteration a new verdict."""
+        *earlier, last = self.contents.history
+        self.contents = replace(self.contents, history=tuple(earlier))
+        self.record(last.mu, verdict)
 
     def finish(self, reason: StopReason, verdict: Verdict) -> ReducedModel:
-        """The model with its closing message. Rank 0 warns if it is not what was asked for."""
+        """Return the model with its closing message. Rank 0 warns if it is not what was asked for."""
         message = on_root(self.problem.comm, lambda: self._report(reason, verdict))
-        self.model = replace(self.model, stop_reason=reason, message=message)
+        self.contents = replace(self.contents, stop_reason=reason, message=message)
         return self.model
 
     def _report(self, reason: StopReason, verdict: Verdict) -> str:
         """Log what the build has reached, and return that sentence."""
         model = self.model
+        points = self.training.points
         size = f"{model.iterations} iteration{'s' * (model.iterations != 1)} (dimension {model.dimension})"
         reached = self._reached(verdict)
         if reason == StopReason.TOLERANCE:
-            message = f"certified {reached} after {size}, by the {self.search.bound} bound"
+            message = f"certified {reached} after {size}, by the {self.bound.name} bound"
             logger.info("%s", message)
-            if warning := neglected_errors(model, self.search.likely_worst(SAMPLED), self.tol):
+            if warning := neglected_errors(model, points[self.training.suspects(SAMPLED)], self.tol):
                 logger.warning("%s", warning)
-        elif reason == StopReason.MAX_ITERATIONS:
+            return message
+        if reason == StopReason.MAX_ITERATIONS:
             message = f"stopped at the limit of {size}, short of tol = {self.tol:g}; reached {reached}"
-            logger.warning("%s", message)
         else:
-            worst = self.training[self.search.priority.argmax() if verdict.worst is None else verdict.worst]
-            cause = cause_of_stagnation(model, worst, self.search.bound, self.tol)
+            worst = self.training.priority.argmax() if verdict.worst is None else verdict.worst
+            cause = cause_of_stagnation(model, points[worst], self.bound.name, self.tol)
             message = f"stagnated after {size}: {cause}; reached {reached}"
-            logger.warning("%s", message)
+        logger.warning("%s", message)
         return message
 
     def _reached(self, verdict: Verdict) -> str:
-        bound = self.model.history[-1].bound
+        """Say what is proven of the last basis."""
+        bound = self.contents.history[-1].bound
         points = f"the {len(self.training)} training point{'s' * (len(self.training) != 1)}"
         if bound < np.inf:
             return f"a relative control error of at most {upward(bound)} on {points}"
         unbounded = f"no finite bound on the relative control error at {verdict.unbounded} of {points}"
         if verdict.unbounded == len(self.training):
             return unbounded
-        return f"{unbounded}; at the others the relative control error is at most {upward(verdict.finite)}"
+        others = f"at the others the relative control error is at most {upward(verdict.largest_finite)}"
+        return f"{unbounded}; {others}"

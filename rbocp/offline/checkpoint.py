@@ -1,87 +1,107 @@
 """Save a greedy after each iteration, and take it up again. A checkpoint is an ordinary model file."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from rbocp.certificates.registry import BOUNDS
 from rbocp.control.channel import NONE
+from rbocp.discrete.identity import difference
+from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
 from rbocp.files import check_writable
-from rbocp.model.reduced_model import BOUNDS, ReducedModel
-from rbocp.model.storage import check_storable, load
+from rbocp.model.contents import ModelContents
+from rbocp.model.history import Iteration
+from rbocp.model.storage import check_storable, read_model
 from rbocp.offline.builder import Builder
+from rbocp.offline.findings import Verdict
 from rbocp.offline.interrupts import deferred
-from rbocp.offline.search import SPENT, Verdict
+from rbocp.offline.training import SPENT
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta
 
 
-def remember(builder: Builder, verdict: Verdict) -> None:
-    """Put the state of the search into the model, so that a resumed run chooses as an unbroken one."""
-    search = builder.search
-    candidate = -1 if verdict.candidate is None else verdict.candidate
-    state = {
-        "training": search.training,
-        "priority": search.priority.copy(),
-        "status": search.status.copy(),
-        "settings": np.array([search.tol, BOUNDS.index(search.bound), candidate], dtype=float),
+class _Saved(NamedTuple):
+    """What rank 0 hands on from a checkpoint. The problem itself is never taken from the file."""
+
+    vectors: np.ndarray
+    starts: np.ndarray
+    history: tuple[Iteration, ...]
+    search: dict[str, np.ndarray]
+    supplied_constants: list[Theta | None]
+
+
+def save(builder: Builder, verdict: Verdict, path: str | os.PathLike[str] | None) -> None:
+    """Put the state of the search into the model, and write that if there is a `path`.
+
+    With that state, a resumed run chooses its snapshots as an unbroken one does.
+    """
+    candidate = NONE if verdict.candidate is None else verdict.candidate
+    search = {
+        "training": builder.training.points,
+        "priority": builder.training.priority.copy(),
+        "status": builder.training.status.copy(),
+        "settings": np.array([builder.tol, BOUNDS.index(builder.bound.name), candidate], dtype=float),
     }
-    builder.model = replace(builder.model, _search=state)
+    builder.contents = replace(builder.contents, search=search)
+    if path is not None:
+        with deferred():
+            builder.model.save(path)
 
 
-def save(builder: Builder, path: str | os.PathLike[str]) -> None:
-    with deferred():
-        builder.model.save(path)
+def _supplied_constants(model: ModelContents) -> list[Theta | None]:
+    """Return the user's own constants. They are no part of the problem, but the paper's bound uses them."""
+    thetas = model.operators.table.thetas
+    return [None if index == NONE else thetas[index] for index in model.certifier.stability.supplied]
 
 
-def _own_constants(model: ReducedModel) -> list[Theta | None]:
-    """They are no part of the problem, but the paper's bound depends on them."""
-    thetas = model._basis.operators.table.thetas
-    return [None if index == NONE else thetas[index] for index in model._inspector.stability.supplied]
+def _read(path: str | os.PathLike[str], operators: Operators) -> _Saved | None:
+    """Read a checkpoint of this problem, if the file exists. Raise if it is anything else."""
+    check_writable(path)
+    if not os.path.exists(path):
+        return None
+    advice = "It was left as it is; remove it or choose another path"
+    try:
+        model = read_model(path)
+    except RbocpError as error:
+        raise RbocpError(f"{error}. {advice}") from error
+    if part := difference(operators, model.operators):
+        raise RbocpError(f"{path} is a checkpoint of another problem: there is a change in {part}. {advice}")
+    reduced = model.reduced
+    return _Saved(
+        reduced.basis.vectors, reduced.starts, model.history, model.search, _supplied_constants(model)
+    )
 
 
 def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
-    """Start from the file, if there is one. Returns its last verdict if that is about this very search."""
-    operators, search = builder.problem._operators, builder.search
-    check_storable(operators)
-
-    def read() -> Any:
-        check_writable(path)
-        if not os.path.exists(path):
-            return None
-        try:
-            saved = load(path)
-        except RbocpError as error:
-            raise RbocpError(f"{error}. It was left as it is; remove it or choose another path") from error
-        if difference := operators.difference(saved._basis.operators):
-            raise RbocpError(
-                f"{path} is a checkpoint of another problem: there is a change in {difference}. "
-                "It was left as it is; remove it or choose another path"
-            )
-        return saved._basis.vectors, saved._starts, saved.history, saved._search, _own_constants(saved)
-
-    found = on_root(builder.problem.comm, read)
-    if found is None:
+    """Start from the file, if there is one. Return its last verdict if that is about this very search."""
+    check_storable(builder.operators)
+    saved = on_root(builder.problem.comm, lambda: _read(path, builder.operators))
+    if saved is None:
         builder.start()
         return None
-    vectors, starts, history, state, constants = found
-    builder.start(vectors, starts, history)
-    if not history or not state or not np.array_equal(state["training"], search.training):
-        for entry in history:
+    builder.start(saved.vectors, saved.starts, saved.history)
+    training = builder.training
+    if not saved.history or not saved.search or not np.array_equal(saved.search["training"], training.points):
+        for entry in saved.history:
             if entry.mu is not None:
-                search.status[(search.training == entry.mu).all(axis=1)] = SPENT
+                training.status[(training.points == entry.mu).all(axis=1)] = SPENT
         return None
-    search.priority, search.status = state["priority"], state["status"]
-    tol, bound, candidate = state["settings"]
-    if tol != search.tol or bound != BOUNDS.index(search.bound) or not -1 <= candidate < len(search.training):
+    training.priority = saved.search["priority"]
+    training.status = saved.search["status"]
+
+    tol, bound, candidate = saved.search["settings"]
+    last = saved.history[-1]
+    same_search = (
+        tol == builder.tol
+        and bound == BOUNDS.index(builder.bound.name)
+        and NONE <= candidate < len(training)
+        and saved.supplied_constants == _supplied_constants(builder.contents)
+    )
+    # A tolerance is proven for the problem at hand, never taken from a file. And beside an infinite bound,
+    # the closing message gives the largest finite one, which the file does not hold.
+    if not same_search or last.bound <= tol or (last.bound == np.inf and last.complete):
         return None
-    # A tolerance is proven for the problem at hand, never taken from a file.
-    if constants != _own_constants(builder.model) or history[-1].bound <= tol:
-        return None
-    if history[-1].bound == np.inf and history[-1].complete:
-        return None  # The file does not hold the other points' bounds, which the closing message gives.
-    return Verdict(history[-1].bound, history[-1].complete, None if candidate < 0 else int(candidate))
+    return Verdict(last.bound, last.complete, None if candidate < 0 else int(candidate))

@@ -1,15 +1,14 @@
 """What a finished build should tell its user: why it has stagnated, and what `tol` does not cover."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from rbocp.certificates.refinement import rounds
+from rbocp.certificates.refinement import Round, rounds
 from rbocp.errors import ConvergenceError
-from rbocp.model.reduced_model import ReducedModel
-from rbocp.model.solution import Solution
+from rbocp.model.reduced_model import ReducedModel, contents_of
+from rbocp.model.solution import Solution, discrete_of
 
 # How many of the points with the largest cheap bounds on state and cost get a solve with A(μ).
 SUSPECTS = 2
@@ -17,8 +16,14 @@ SUSPECTS = 2
 NEAR_ROUNDOFF = 1e-8
 
 
+def _rounds(model: ReducedModel, solution: Solution) -> Iterator[Round]:
+    """Return the rounds in which refinement improves a solution."""
+    contents = contents_of(model)
+    return rounds(contents.certifier, contents.reduced.basis, discrete_of(solution))
+
+
 def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: float) -> str:
-    """Why the `bound` at the worst training point `mu` stays above `tol`, as the start of a sentence."""
+    """Say why the `bound` at the worst training point `mu` stays above `tol`, as the start of a sentence."""
     where = model.parameters.value(mu)
     if model.constants(mu).coercivity <= 0:
         return (
@@ -49,33 +54,31 @@ def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: fl
 
 
 def _best_bound(model: ReducedModel, solution: Solution) -> float:
-    """The least relative bound that any basis could give at this parameter."""
-    refined = rounds(model._inspector, model._basis, solution)
-    return min((better.certificate.relative_control for better in refined), default=math.inf)
+    """Return the least relative bound that any basis could give at this parameter."""
+    return min((better.certificate.relative_control for better in _rounds(model, solution)), default=math.inf)
 
 
 def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> str | None:
-    """A warning, if state or cost are far less accurate than the control at one of `samples`."""
+    """Return a warning if state or cost are far less accurate than the control at one of `samples`."""
     if not len(samples):  # Every training point is a snapshot.
         return None
     limit = max(10 * tol, min(100 * tol, 0.05), 1e-6)
     try:
         solutions = [model.solve(mu) for mu in samples]
         certificates = model.certify(solutions)
-        by_state = [
-            c.state.upper / (_state_norm(s) or 1.0) for s, c in zip(solutions, certificates, strict=True)
+        state_bounds = [
+            certificate.state.upper / (discrete.operators.norm(discrete.state) or 1.0)
+            for discrete, certificate in zip(map(discrete_of, solutions), certificates, strict=True)
         ]
-        by_cost = [(c.cost.upper - c.cost.lower) / (c.cost.upper or 1.0) for c in certificates]
-        suspects = {*np.argsort(by_state)[-SUSPECTS:], np.argmax(by_cost)}
-        errors = [entry for index in sorted(suspects) for entry in _errors(model, solutions[index])]
+        cost_bounds = [(c.cost.upper - c.cost.lower) / (c.cost.upper or 1.0) for c in certificates]
+        suspects = sorted({*np.argsort(state_bounds)[-SUSPECTS:], np.argmax(cost_bounds)})
+        errors = np.array([_estimated_errors(model, solutions[index]) for index in suspects])
     except ConvergenceError:
         return None
-    worst = {
-        name: max((entry for entry in errors if entry[0] == name), key=lambda entry: entry[1])
-        for name in dict.fromkeys(entry[0] for entry in errors)
-    }
     found = [
-        f"the {name} is off by {error:.1e} at {mu}" for name, error, mu in worst.values() if error > limit
+        f"the {name} is off by {column.max():.1e} at {solutions[suspects[column.argmax()]].mu}"
+        for name, column in zip(("state", "cost"), errors.T, strict=True)
+        if column.max() > limit
     ]
     if not found:
         return None
@@ -86,27 +89,20 @@ def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> st
     )
 
 
-def _state_norm(solution: Solution) -> float:
-    return solution._operators.norm(solution._nodal[0])
-
-
-def _errors(model: ReducedModel, solution: Solution) -> list[tuple[str, float, object]]:
-    """Estimates of the relative errors of the state, in L², and of the cost, from one correction."""
-    better = next(rounds(model._inspector, model._basis, solution), None)
+def _estimated_errors(model: ReducedModel, solution: Solution) -> tuple[float, float]:
+    """Estimate the relative errors of the state, in L², and of the cost, from one correction."""
+    better = next(_rounds(model, solution), None)
     if better is None:
-        return []
-    operators = solution._operators
-    masses = operators.lumped
+        return 0.0, 0.0
+    discrete = discrete_of(solution)
+    masses = discrete.operators.space.lumped
 
     def norm(values: np.ndarray) -> float:
         return math.sqrt(masses @ values**2)
 
     # The lifting's level is left out, so that an offset in the state hides no error.
-    lifting = operators.lifting(solution._theta)[: operators.size]
+    lifting = discrete.operators.lifting(discrete.theta)[: len(masses)]
     size = norm(better.state) + norm(lifting - masses @ lifting / masses.sum())
     cost = better.certificate.cost
     miss = max(cost.lower - solution.cost, solution.cost - cost.upper, 0.0)
-    return [
-        ("state", norm(better.state - solution._nodal[0]) / (size or math.inf), solution.mu),
-        ("cost", miss / (cost.upper or math.inf), solution.mu),
-    ]
+    return norm(better.state - discrete.state) / (size or math.inf), miss / (cost.upper or math.inf)

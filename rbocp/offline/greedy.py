@@ -1,7 +1,5 @@
 """The greedy: add the snapshot pair of the worst training parameter until the tolerance is proven."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +9,11 @@ import numpy as np
 from rbocp.full.problem import Problem
 from rbocp.model.history import StopReason
 from rbocp.model.reduced_model import ReducedModel
-from rbocp.offline import checkpoint as checkpoints
+from rbocp.model.solution import discrete_of
 from rbocp.offline.builder import Builder, working_on
-from rbocp.offline.search import SPENT, Verdict
+from rbocp.offline.checkpoint import resume, save
+from rbocp.offline.findings import Verdict
+from rbocp.offline.training import SPENT
 from rbocp.parallel import call_back, on_root
 
 
@@ -27,86 +27,120 @@ def greedy(
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[ReducedModel], None] | None = None,
 ) -> ReducedModel:
-    """Build a model whose relative control error is certified to be at most `tol` on the training set.
+    """Build a reduced model whose relative control error is certified on a training set.
 
-    One iteration adds one snapshot pair, the first at `training[0]`. `bound` is the certificate that must
-    reach `tol`; "paper" is the algorithm of Ali and Hinze, with its exhaustive search. With `checkpoint`, the
-    model is saved there after each iteration, and a run starts from what is there. `callback` gets the model
-    after each iteration. It logs a warning if it misses `tol`, or if state or cost are far less accurate than
-    the control. Collective.
+    Each iteration solves the full problem at the training point with the largest error, and adds its state
+    and adjoint to the basis. Under MPI all ranks must call this, with the same arguments.
+
+    A build that misses `tol` still returns its model, with valid certificates, and logs a warning. So does
+    one whose state or cost is far less accurate than its control.
+
+    Parameters
+    ----------
+    problem : Problem
+        The full problem.
+    training : array_like
+        The parameter values on which `tol` is proven, one per row, as from ``problem.parameters.grid``.
+        The first gives the first snapshot.
+    tol : float, default 1e-6
+        The relative control error ‖u − u_N‖/‖u‖ to reach.
+    max_iterations : int, default 30
+        The limit on snapshots, those in a checkpoint included.
+    bound : {"tight", "residual", "paper"}, default "tight"
+        The certificate that must reach `tol`. "tight" gives the smallest basis. With "residual" the basis
+        grows until the cheap certificate proves `tol` too. "paper" is the algorithm of Ali and Hinze, which
+        bounds every training point in each iteration.
+    checkpoint : str or path-like, optional
+        A model file that is written after each iteration. If it exists, the build goes on from it, also with
+        another training set, tolerance or number of ranks.
+    callback : callable, optional
+        Gets the model after each iteration, on every rank.
+
+    Returns
+    -------
+    ReducedModel
+        The model, on every rank. Its `stop_reason` and `message` say what was reached.
+
+    Raises
+    ------
+    RbocpError
+        If an argument is invalid, or if `checkpoint` cannot be written or belongs to another problem.
+    ConvergenceError
+        If a full solve fails.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.thermal_block.problem(n=8)
+    >>> model = rbocp.greedy(problem, problem.parameters.grid(20), tol=1e-4)
+    >>> model.stop_reason
+    'tolerance'
+    >>> model.history[-1].bound <= 1e-4
+    True
     """
     with working_on(problem):
-        return _build(Builder(problem, training, tol, max_iterations, bound), checkpoint, callback)
+        builder = Builder(problem, training, tol, max_iterations, bound)
+        verdict = _start(builder, checkpoint)
+        while (reason := _reason_to_stop(builder, verdict)) is None:
+            assert verdict.candidate is not None
+            snapshot = discrete_of(problem.solve(builder.training.points[verdict.candidate]))
+            builder.training.status[verdict.candidate] = SPENT
+            if not builder.extend([snapshot.state, snapshot.adjoint]) and builder.model.history:
+                # The paper stops at a snapshot that adds nothing. Otherwise other points may still gain.
+                verdict = verdict._replace(candidate=None) if builder.bound.exhaustive else _examine(builder)
+                builder.revise(verdict)
+                continue
+            start = np.concatenate([snapshot.mu, builder.basis.coordinates(snapshot.adjoint)])
+            builder.set_starts(np.vstack([builder.contents.reduced.starts, start]))
+            verdict = _examine(builder, unrecorded=1)
+            builder.record(snapshot.mu, verdict)
+            save(builder, verdict, checkpoint)
+            call_back(problem.comm, callback, builder.model)
+        builder.finish(reason, verdict)
+        save(builder, verdict, checkpoint)
+        return builder.model
 
 
-def _build(
-    builder: Builder,
-    checkpoint: str | os.PathLike[str] | None,
-    callback: Callable[[ReducedModel], None] | None,
-) -> ReducedModel:
-    problem = builder.problem
-    search = builder.search
+def _start(builder: Builder, checkpoint: str | os.PathLike[str] | None) -> Verdict:
+    """Set up the first model, empty or from a checkpoint, and return the verdict on it."""
     verdict = None
     if checkpoint is None:
         builder.start()
     else:
-        verdict = checkpoints.resume(builder, checkpoint)
+        verdict = resume(builder, checkpoint)
     if not builder.model.history:
-        verdict = Verdict(np.inf, False, 0)
-    elif verdict is None or (builder.model.iterations >= builder.max_iterations and not verdict.complete):
+        return Verdict(bound=np.inf, complete=False, candidate=0)
+    if verdict is None or (builder.model.iterations >= builder.max_iterations and not verdict.complete):
         verdict = _examine(builder)
-        builder.record(builder.model.history[-1].mu, verdict, again=True)
-
-    while (reason := _reason(builder, verdict)) is None:
-        assert verdict.candidate is not None
-        solution = problem.solve(builder.training[verdict.candidate])
-        search.status[verdict.candidate] = SPENT
-        if builder.extend(solution._nodal) or not builder.model.history:
-            builder.add_start(solution.mu, solution._nodal[1])
-            verdict = _examine(builder, unrecorded=True)
-            builder.record(solution.mu, verdict)
-        else:
-            # The paper stops at a snapshot that adds nothing. Otherwise other points may still gain.
-            verdict = verdict._replace(candidate=None) if search.bound == "paper" else _examine(builder)
-            builder.record(builder.model.history[-1].mu, verdict, again=True)
-            continue
-        checkpoints.remember(builder, verdict)
-        if checkpoint is not None:
-            checkpoints.save(builder, checkpoint)
-        call_back(problem.comm, callback, builder.model)
-
-    checkpoints.remember(builder, verdict)
-    builder.finish(reason, verdict)
-    if checkpoint is not None:
-        checkpoints.save(builder, checkpoint)
-    return builder.model
+        builder.revise(verdict)
+    return verdict
 
 
-def _examine(builder: Builder, unrecorded: bool = False) -> Verdict:
-    """`unrecorded` says that the basis is one iteration ahead of the history."""
+def _examine(builder: Builder, unrecorded: int = 0) -> Verdict:
+    """Search with the present basis, which is `unrecorded` iterations ahead of the history."""
     last = builder.model.iterations + unrecorded >= builder.max_iterations
-    return builder.search.examine(builder.model, np.flatnonzero(builder.search.status == SPENT), last)
+    return builder.search.examine(builder.model, last)
 
 
-def _reason(builder: Builder, verdict: Verdict) -> StopReason | None:
-    if verdict.complete and verdict.bound <= builder.tol:
+def _reason_to_stop(builder: Builder, verdict: Verdict) -> StopReason | None:
+    """Return why the build ends after this verdict, or None if it goes on."""
+    if verdict.proves(builder.tol):
         return StopReason.TOLERANCE
     if verdict.candidate is None:
         return StopReason.STAGNATION
     if builder.model.iterations < builder.max_iterations:
         return None
-    return StopReason.STAGNATION if _crawling(builder) else StopReason.MAX_ITERATIONS
+    return StopReason.STAGNATION if _is_hopeless(builder) else StopReason.MAX_ITERATIONS
 
 
-def _crawling(builder: Builder) -> bool:
-    """Whether more iterations are pointless: progress has levelled off, and `tol` is below round-off."""
-    model, bounds = builder.model, [entry.bound for entry in builder.model.history]
+def _is_hopeless(builder: Builder) -> bool:
+    """Tell whether more iterations are pointless: progress has levelled off, and `tol` is below round-off."""
+    model = builder.model
+    bounds = [entry.bound for entry in model.history]
     levelled = len(bounds) >= 12 and bounds[-6] / 10 < bounds[-1] < 1e-8
-    snapshot = model.history[-1].mu
-    if builder.search.bound == "paper" or not levelled or snapshot is None:
+    mu = model.history[-1].mu
+    if builder.bound.exhaustive or not levelled or mu is None:
         return False
     # At a snapshot, all that is left of the error is round-off.
-    floor = on_root(
-        builder.problem.comm, lambda: model.certify(model.solve(snapshot), "tight").relative_control
-    )
+    floor = on_root(builder.problem.comm, lambda: model.certify(model.solve(mu), "tight").relative_control)
     return floor > builder.tol

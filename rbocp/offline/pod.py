@@ -1,7 +1,5 @@
 """Proper orthogonal decomposition: a basis from the snapshots of all training parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +9,7 @@ from rbocp.discrete.operators import Operators
 from rbocp.full.problem import Problem
 from rbocp.model.history import StopReason
 from rbocp.model.reduced_model import ReducedModel
+from rbocp.model.solution import discrete_of
 from rbocp.offline.builder import Builder, working_on
 from rbocp.parallel import call_back, on_root
 from rbocp.reduced.basis import DEPENDENT, orthonormalize
@@ -20,7 +19,10 @@ STARTS = 100
 
 
 def _modes(operators: Operators, snapshots: np.ndarray) -> np.ndarray:
-    """From a QR factorization in the Y product. The correlation matrix would lose half the digits."""
+    """Return the modes of snapshots as rows, the most important first.
+
+    They come from a QR factorization in the Y product. The correlation matrix would lose half the digits.
+    """
     span = orthonormalize(operators, snapshots[:0], snapshots)
     coordinates = span @ (operators.product @ snapshots.T)
     # States and adjoints differ in size by orders of magnitude, and both matter in relative terms.
@@ -38,29 +40,66 @@ def pod(
     bound: str = "tight",
     callback: Callable[[ReducedModel], None] | None = None,
 ) -> ReducedModel:
-    """Like `greedy`, but one iteration adds the next two POD modes. It solves at every training parameter."""
+    """Build a reduced model from POD modes, with the same certificates as `greedy`.
+
+    It solves the full problem at every training point, so it suits small training sets. Each iteration then
+    adds the next two modes. Under MPI all ranks must call this, with the same arguments.
+
+    Parameters
+    ----------
+    problem : Problem
+        The full problem.
+    training : array_like
+        The parameter values, one per row, at which snapshots are taken and `tol` is proven.
+    tol : float, default 1e-6
+        The relative control error ‖u − u_N‖/‖u‖ to reach.
+    max_iterations : int, default 30
+        The limit on iterations, and so on half the number of modes.
+    bound : {"tight", "residual", "paper"}, default "tight"
+        The certificate that must reach `tol`.
+    callback : callable, optional
+        Gets the model after each iteration, on every rank.
+
+    Returns
+    -------
+    ReducedModel
+        The model, on every rank. Its `stop_reason` and `message` say what was reached.
+
+    Raises
+    ------
+    RbocpError
+        If an argument is invalid.
+    ConvergenceError
+        If a full solve fails.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.thermal_block.problem(n=8)
+    >>> rbocp.pod(problem, problem.parameters.grid(8), tol=1e-3).stop_reason
+    'tolerance'
+    """
     with working_on(problem):
-        return _build(Builder(problem, training, tol, max_iterations, bound), callback)
-
-
-def _build(builder: Builder, callback: Callable[[ReducedModel], None] | None) -> ReducedModel:
-    problem = builder.problem
-    builder.start()
-    snapshots = np.array([problem.solve(mu)._nodal for mu in builder.training])
-    modes = on_root(problem.comm, lambda: _modes(problem._operators, snapshots.reshape(-1, problem.unknowns)))
-    starts = np.unique(np.linspace(0, len(snapshots) - 1, STARTS).astype(int))
-    weighted = problem._operators.product @ snapshots[starts, 1].T
-    while True:
-        used = 2 * builder.model.iterations
-        builder.extend(modes[used : used + 2])
-        builder.set_starts(np.hstack([builder.training[starts], (builder.model._basis.vectors @ weighted).T]))
-        spent, last = used + 2 >= len(modes), builder.model.iterations + 1 >= builder.max_iterations
-        verdict = builder.search.examine(builder.model, np.zeros(0, int), last or spent)
-        builder.record(None, verdict)
-        call_back(problem.comm, callback, builder.model)
-        if verdict.complete and verdict.bound <= builder.tol:
-            return builder.finish(StopReason.TOLERANCE, verdict)
-        if spent or verdict.candidate is None:
-            return builder.finish(StopReason.STAGNATION, verdict)
-        if last:
-            return builder.finish(StopReason.MAX_ITERATIONS, verdict)
+        builder = Builder(problem, training, tol, max_iterations, bound)
+        builder.start()
+        points = builder.training.points
+        solutions = (discrete_of(problem.solve(mu)) for mu in points)
+        pairs = np.array([(solution.state, solution.adjoint) for solution in solutions])
+        modes = on_root(problem.comm, lambda: _modes(builder.operators, pairs.reshape(-1, problem.unknowns)))
+        starts = np.unique(np.linspace(0, len(points) - 1, STARTS).astype(int))
+        weighted_adjoints = builder.operators.product @ pairs[starts, 1].T
+        while True:
+            used = 2 * builder.model.iterations
+            builder.extend(modes[used : used + 2])
+            builder.set_starts(np.hstack([points[starts], (builder.basis.vectors @ weighted_adjoints).T]))
+            out_of_modes = used + 2 >= len(modes)
+            at_limit = builder.model.iterations + 1 >= max_iterations
+            verdict = builder.search.examine(builder.model, last=at_limit or out_of_modes)
+            builder.record(None, verdict)
+            call_back(problem.comm, callback, builder.model)
+            if verdict.proves(builder.tol):
+                return builder.finish(StopReason.TOLERANCE, verdict)
+            if out_of_modes or verdict.candidate is None:
+                return builder.finish(StopReason.STAGNATION, verdict)
+            if at_limit:
+                return builder.finish(StopReason.MAX_ITERATIONS, verdict)

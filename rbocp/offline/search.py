@@ -1,240 +1,164 @@
 """Find the training parameter with the largest error, and prove a tolerance on all of them.
 
-Old estimates only order the search. Every bound that is reported was computed with the current basis. Batches
-do not depend on the number of ranks, so neither does the result.
+Every bound that is reported was computed with the current basis. Batches do not depend on the number of
+ranks, so neither does the result.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rbocp.certificates.bounds import Certificate
-from rbocp.certificates.refinement import tighten
+from rbocp.certificates.certificate import Certificate
+from rbocp.certificates.registry import Bound
 from rbocp.errors import ConvergenceError
-from rbocp.model.reduced_model import ReducedModel
-from rbocp.model.solution import Solution
+from rbocp.model.reduced_model import ReducedModel, contents_of
+from rbocp.model.solution import Solution, discrete_of
+from rbocp.offline.findings import Findings, Verdict
+from rbocp.offline.training import TrainingSet, largest
 from rbocp.parallel import collective, from_all
 
-# What is known of a training point: nothing yet; an estimate; that its snapshot would add nothing.
-UNSEEN, SEEN, SPENT = range(3)
-# Per iteration, how many points get a cheap bound, and how many of those an expensive one.
-# On a large mesh a bound costs nearly as much as a snapshot, so a quarter as many are looked at.
-SCREENED, EXAMINED, LARGE = 32, 8, 100_000
-# Estimates this close count as equal, and the lowest index wins.
-TIE = 1e-6
+# Per iteration, how many points get a cheap bound, and how many of those a refined one.
+SCREENED = 32
+REFINED = 8
+# Above this many unknowns a bound costs nearly as much as a snapshot, so a quarter as many are looked at.
+LARGE = 100_000
+# How many points a rank solves before it certifies them. One kind of work at a time stays in the cache.
+SOLVED_TOGETHER = 256
+# How many points of a sweep are shared out over the ranks at once.
+SHARED_TOGETHER = 4096
 
 Certify = Callable[[ReducedModel, list[Solution]], list[Certificate]]
 
 
-class Findings(NamedTuple):
-    """Bounds on the control error at some training points."""
-
-    indices: np.ndarray
-    relative: np.ndarray
-    rough: np.ndarray  # Δ/‖u_N‖, which is no bound but is finite
-    roundoff: np.ndarray
-
-    def join(self, other: Findings) -> Findings:
-        return Findings(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
-
-    def where(self, chosen: np.ndarray) -> Findings:
-        return Findings(*(column[chosen] for column in self))
-
-    def scores(self) -> np.ndarray:
-        """Infinite relative bounds rank first, in the order of their rough values."""
-        return np.where(np.isfinite(self.relative), self.relative, 1e100 * np.minimum(self.rough, 1e100))
-
-    def worst(self) -> int | None:
-        if not len(self.indices):
-            return None
-        scores = self.scores()
-        return int(self.indices[scores >= scores.max() * (1 - TIE)].min())
-
-
-class Verdict(NamedTuple):
-    bound: float  # the largest that was found
-    complete: bool  # whether all training points were looked at
-    candidate: int | None  # the worst point that is above the tolerance and could still be improved
-    unbounded: int = 0  # how many points have no finite bound
-    finite: float = 0.0  # the largest bound among the others
-    worst: int | None = None  # the point with the largest bound, whether or not it can be improved
-
-
-def _largest(scores: np.ndarray, count: int) -> np.ndarray:
-    """The places of the largest scores. Rounding keeps round-off from reordering ties."""
-    with np.errstate(divide="ignore"):
-        return np.argsort(-np.round(np.log(scores), 4), kind="stable")[:count]
-
-
-def _screen(model: ReducedModel, solutions: list[Solution]) -> list[Certificate]:
-    return model.certify(solutions, "residual")
-
-
-def _solved(model: ReducedModel, mu: np.ndarray) -> Solution | None:
-    """None where the reduced solve fails, as it can on a poor basis. That point needs a snapshot most."""
+def _try_to_solve(model: ReducedModel, mu: np.ndarray) -> Solution | None:
+    """Return None where the reduced solve fails, as it can on a poor basis."""
     try:
         return model.solve(mu)
     except ConvergenceError:
         return None
 
 
-def _row(solution: Solution, certificate: Certificate) -> tuple[float, float, bool]:
-    """The columns of `Findings` at one point."""
-    rough = relative = certificate.relative_control
-    if relative == np.inf:
-        rough = certificate.control.upper / (solution.control.norm() or 1.0)
-    # An error that is proven to be above zero can still be reduced.
-    return relative, rough, certificate.roundoff and certificate.control.lower == 0
+def _findings_at(
+    model: ReducedModel, points: np.ndarray, certify: Certify
+) -> list[tuple[float, float, bool]]:
+    """Solve and certify on this rank, and return per point its bound, estimate and round-off flag."""
+    solutions = [_try_to_solve(model, mu) for mu in points]
+    solved = {place: solution for place, solution in enumerate(solutions) if solution is not None}
+    # A point at which the solve has failed needs a snapshot most.
+    rows = [(np.inf, np.inf, False)] * len(points)
+    for place, certificate in zip(solved, certify(model, list(solved.values())), strict=True):
+        estimate = bound = certificate.relative_control
+        if bound == np.inf:
+            estimate = certificate.control.upper / (solved[place].control.norm() or 1.0)
+        # An error that is proven to be above zero can still be reduced.
+        rows[place] = (bound, estimate, certificate.roundoff and certificate.control.lower == 0)
+    return rows
 
 
+@dataclass(eq=False)
 class Search:
-    def __init__(
-        self, training: np.ndarray, unit: np.ndarray, tol: float, bound: str, comm: MPI.Comm
-    ) -> None:
-        self.training, self.unit, self.tol, self.bound, self.comm = training, unit, tol, bound, comm
-        # A point's last estimate, as a share of the largest one at that time.
-        self.priority = np.zeros(len(training))
-        self.status = np.full(len(training), UNSEEN)
+    """The search of one build, for a `bound` that is to reach `tol`. All its methods are collective."""
+
+    training: TrainingSet
+    tol: float
+    bound: Bound
+    comm: MPI.Comm
+
+    def examine(self, model: ReducedModel, last: bool) -> Verdict:
+        """Find a point that is worth a snapshot, or prove that there is none.
+
+        A few suspects are looked at first. All points are only if none of those is above the tolerance, or
+        if this is the `last` basis, whose bound must cover the whole training set.
+        """
+        if self.bound.exhaustive or last:
+            return self.sweep(model)
+        thrift = 4 if model.unknowns > LARGE else 1
+        found = self._evaluate(model, self.training.suspects(SCREENED // thrift), ReducedModel.certify)
+        self._remember(found)
+        if self.bound.refine is not None:
+            # The cheap bound overstates some errors far more than others, so the worst few are refined.
+            above = found.where((found.bounds > self.tol) & ~self.training.spent[found.indices])
+            worst = above.indices[largest(above.scores(), REFINED // thrift)]
+            found = self._evaluate(model, worst, self._enclose).join(found.where(found.bounds <= self.tol))
+        verdict = self._verdict(found)
+        if verdict.candidate is not None or verdict.complete:
+            return verdict
+        return self.sweep(model, found, stop_at_candidate=True)
+
+    def sweep(
+        self, model: ReducedModel, known: Findings | None = None, stop_at_candidate: bool = False
+    ) -> Verdict:
+        """Bound all points that are not `known` yet, the likely worst first. This is the linear search."""
+        waiting = self.training.worst_first()
+        found = known or self._evaluate(model, waiting[:0], self._decide)
+        waiting = waiting[~np.isin(waiting, found.indices)]
+        size = SCREENED if stop_at_candidate else SHARED_TOGETHER
+        while len(waiting):
+            # Neighbours read the same parts of the cluster tree, so they go one after the other.
+            found = found.join(self._evaluate(model, np.sort(waiting[:size]), self._decide))
+            if stop_at_candidate and self._verdict(found).candidate is not None:
+                break
+            waiting = waiting[size:]
+            size = min(2 * size, SHARED_TOGETHER)
+        self._remember(found)
+        return self._verdict(found)
 
     def _evaluate(self, model: ReducedModel, indices: np.ndarray, certify: Certify) -> Findings:
+        """Share these points out over the ranks, and give every rank all findings."""
+        ranks = self.comm.size
         rows = []
         with collective(self.comm):
-            mine = indices[self.comm.rank :: self.comm.size]
-            # Doing one kind of work at a time keeps its data in the cache.
-            for first in range(0, len(mine), 256):
-                batch = mine[first : first + 256]
-                solutions = [_solved(model, mu) for mu in self.training[batch]]
-                certificates = iter(certify(model, [entry for entry in solutions if entry is not None]))
-                for index, solution in zip(batch, solutions, strict=True):
-                    found = (
-                        (np.inf, np.inf, False) if solution is None else _row(solution, next(certificates))
-                    )
-                    rows.append((index, *found))
-        table = np.empty((len(indices), 4))
+            mine = self.training.points[indices[self.comm.rank :: ranks]]
+            for first in range(0, len(mine), SOLVED_TOGETHER):
+                rows += _findings_at(model, mine[first : first + SOLVED_TOGETHER], certify)
+        table = np.empty((len(indices), 3))
         for rank, share in enumerate(from_all(self.comm, rows)):
-            table[rank :: self.comm.size] = np.reshape(share, (-1, 4))
-        return Findings(indices, table[:, 1], table[:, 2], table[:, 3] > 0)
-
-    def _tighten(self, model: ReducedModel, solution: Solution, goal: float = -1.0) -> Certificate:
-        """Refine until the enclosure is sharp, or the relative bound is within `goal`."""
-        found = tighten(
-            model._inspector, model._basis, solution, lambda c: c.relative_control <= goal or self._sharp(c)
-        )
-        solution._forget()
-        return found
-
-    def _enclose(self, model: ReducedModel, solutions: list[Solution]) -> list[Certificate]:
-        return [self._tighten(model, solution) for solution in solutions]
+            table[rank::ranks] = np.reshape(share, (-1, 3))
+        bounds, estimates, at_roundoff = table.T
+        return Findings(indices, bounds, estimates, at_roundoff > 0)
 
     def _decide(self, model: ReducedModel, solutions: list[Solution]) -> list[Certificate]:
-        """The search's own bound. For `tight`, no more work is done than it takes to prove the tolerance."""
-        if self.bound != "tight":
-            return model.certify(solutions, self.bound)
+        """Certify by the search's own bound, with no more work than it takes to prove the tolerance."""
+        if self.bound.refine is None:
+            return model.certify(solutions, self.bound.name)
         return [
-            cheap if cheap.relative_control <= self.tol else self._tighten(model, solution, self.tol)
+            cheap if cheap.relative_control <= self.tol else self._refine(model, solution, goal=self.tol)
             for solution, cheap in zip(solutions, model.certify(solutions), strict=True)
         ]
 
-    def _sharp(self, certificate: Certificate) -> bool:
-        """Whether an enclosure is narrow enough: to 1% where the tolerance is inside it."""
-        lower, upper = certificate.control
-        undecided = (
-            lower < upper
-            and certificate.relative_control * lower / upper <= self.tol < certificate.relative_control
-        )
-        return upper <= (1.01 if undecided else 1.3) * lower
+    def _enclose(self, model: ReducedModel, solutions: list[Solution]) -> list[Certificate]:
+        """Certify so sharply that the points can be ranked by their true errors."""
+        return [self._refine(model, solution, goal=-np.inf) for solution in solutions]
 
-    def _verdict(self, found: Findings, complete: bool) -> Verdict:
-        open_ = (found.relative > self.tol) & ~found.roundoff & (self.status[found.indices] != SPENT)
-        finite = np.isfinite(found.relative)
-        return Verdict(
-            float(found.relative.max(initial=0.0)),
-            complete,
-            found.where(open_).worst(),
-            int((~finite).sum()),
-            float(found.relative[finite].max(initial=0.0)),
-            found.worst(),
-        )
+    def _refine(self, model: ReducedModel, solution: Solution, goal: float) -> Certificate:
+        """Refine a certificate until its relative bound is within `goal`, or its enclosure is sharp."""
+
+        def enough(certificate: Certificate) -> bool:
+            bound = certificate.relative_control
+            lower, upper = certificate.control
+            tol_is_inside = lower < upper and bound * lower / upper <= self.tol < bound
+            return bound <= goal or upper <= (1.01 if tol_is_inside else 1.3) * lower
+
+        assert self.bound.refine is not None
+        contents = contents_of(model)
+        return self.bound.refine(contents.certifier, contents.reduced.basis, discrete_of(solution), enough)
 
     def _remember(self, found: Findings) -> None:
-        self.status[found.indices] = np.maximum(self.status[found.indices], SEEN)
-        scores = np.where(found.roundoff | (self.status[found.indices] == SPENT), 0.0, found.scores())
-        self.priority[found.indices] = scores / (scores.max(initial=0.0) or 1.0)
+        """Let these findings steer later searches."""
+        self.training.remember(found.indices, np.where(found.at_roundoff, 0.0, found.scores()))
 
-    def sweep(self, model: ReducedModel, first: Findings | None = None, give_up: bool = False) -> Verdict:
-        """Bound all points, the likely worst first. With `give_up`, stop at a batch that has a candidate."""
-        order = _largest(self._expected(), len(self.training))
-        found = first or self._evaluate(model, order[:0], self._decide)
-        order, done, size = order[~np.isin(order, found.indices)], 0, SCREENED if give_up else 4096
-        while done < len(order):
-            # Neighbours read the same parts of the tree, so they go one after the other.
-            found = found.join(self._evaluate(model, np.sort(order[done : done + size]), self._decide))
-            done, size = done + size, min(2 * size, 4096)
-            if (
-                give_up
-                and done < len(order)
-                and (verdict := self._verdict(found, False)).candidate is not None
-            ):
-                self._remember(found)
-                return verdict
-        self._remember(found)
-        return self._verdict(found, True)
-
-    def _distances(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From every training point to the nearest of these, and which that is."""
-        from scipy.spatial import KDTree
-
-        distances, nearest = KDTree(self.unit[indices]).query(self.unit)
-        return distances, indices[nearest]
-
-    def _expected(self) -> np.ndarray:
-        """Priorities, where a point never seen takes that of its nearest neighbour."""
-        seen = np.flatnonzero(self.status != UNSEEN)
-        return self.priority[self._distances(seen)[1]] if len(seen) and self.unit.size else self.priority
-
-    def _pool(self, chosen: np.ndarray, count: int) -> np.ndarray:
-        """Points that were bad before, and points spread over the regions that are far from all snapshots."""
-        if len(self.training) <= count or not self.unit.size:
-            return np.arange(len(self.training))
-        gaps = self._distances(chosen)[0] if len(chosen) else np.ones(len(self.training))
-        # Errors are largest near the boundary, where the basis extrapolates.
-        reach = 1 + np.linalg.norm(self.unit - self.unit.mean(axis=0), axis=1) ** 2 * 4
-        known = self.priority * np.minimum(gaps / gaps.max(initial=1e-300) * 2, 1) * (self.status == SEEN)
-        pool = [index for index in _largest(known, count // 4) if known[index] > 0]
-        while len(pool) < count:
-            for index in pool if len(pool) <= count // 4 else pool[-1:]:
-                gaps = np.minimum(gaps, 2 * np.linalg.norm(self.unit - self.unit[index], axis=1))
-            scores = np.round(gaps * reach, 9)
-            if scores.max() == 0:
-                break
-            pool.append(scores.argmax())
-            gaps[pool[-1]] = 0
-        return np.array(pool, dtype=int)
-
-    def likely_worst(self, count: int) -> np.ndarray:
-        """Some training parameters at which the errors of the last basis should be large."""
-        return self.training[self._pool(np.flatnonzero(self.status == SPENT), count)]
-
-    def examine(self, model: ReducedModel, chosen: np.ndarray, last: bool) -> Verdict:
-        """The verdict on a basis whose snapshots are at the `chosen` points."""
-        if self.bound == "paper" or last:
-            return self.sweep(model)
-        thrift = 4 if model.unknowns > LARGE else 1
-        found = self._evaluate(model, self._pool(chosen, SCREENED // thrift), _screen)
-        self._remember(found)
-        if self.bound == "tight":
-            suspects = found.where((found.relative > self.tol) & (self.status[found.indices] != SPENT))
-            indices = suspects.indices[_largest(suspects.scores(), EXAMINED // thrift)]
-            settled = found.where(found.relative <= self.tol)
-            found = self._evaluate(model, indices, self._enclose).join(settled)
-        verdict = self._verdict(found, len(found.indices) == len(self.training))
-        return (
-            verdict
-            if verdict.candidate is not None or verdict.complete
-            else self.sweep(model, found, give_up=True)
+    def _verdict(self, found: Findings) -> Verdict:
+        """Sum up the findings."""
+        improvable = (found.bounds > self.tol) & ~found.at_roundoff & ~self.training.spent[found.indices]
+        finite = np.isfinite(found.bounds)
+        return Verdict(
+            bound=float(found.bounds.max(initial=0.0)),
+            complete=len(found.indices) == len(self.training),
+            candidate=found.where(improvable).worst(),
+            unbounded=int((~finite).sum()),
+            largest_finite=float(found.bounds[finite].max(initial=0.0)),
+            worst=found.worst(),
         )

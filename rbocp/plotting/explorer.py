@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rbocp.certificates.rounding import upward
-from rbocp.control.mesh import Mesh
+from rbocp.certificates.printing import upward
 from rbocp.errors import RbocpError
 from rbocp.plotting.availability import require
 from rbocp.plotting.fields import control_panels
 from rbocp.plotting.simplices import Outline
 
 if TYPE_CHECKING:
-    from rbocp.certificates.bounds import Certificate
+    from rbocp.certificates.certificate import Certificate
     from rbocp.model.reduced_model import ReducedModel
     from rbocp.model.solution import Solution
     from rbocp.parameters.box import Range
@@ -68,7 +67,7 @@ def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None
 
     A control on 3D cells is shown on the three coordinate planes `through` a point, by default the middle.
     """
-    from rbocp.model.reduced_model import ReducedModel
+    from rbocp.model.reduced_model import ReducedModel, contents_of
 
     if not isinstance(model, ReducedModel):
         raise RbocpError(f"expected a reduced model, as from greedy or load; got {model!r:.80}")
@@ -78,8 +77,8 @@ def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None
 
     from rbocp.plotting.preview import Preview
 
-    operators = model._basis.operators
-    outline = Outline(Mesh(operators.points, operators.cells))
+    operators = contents_of(model).operators
+    outline = Outline(operators.space.mesh)
     preview = Preview()
     sliders = [_slider(side) for side in model.parameters]
     image, report = ipywidgets.Image(format="png"), ipywidgets.HTML()

@@ -8,6 +8,7 @@ import numpy as np
 
 from rbocp.control.mesh import Mesh
 from rbocp.errors import RbocpError
+from rbocp.model.solution import discrete_of
 from rbocp.plotting.availability import require, require_rendering
 from rbocp.plotting.output import Destination, check_destination, saved
 from rbocp.plotting.scene import (
@@ -95,7 +96,7 @@ def _panel(
 
 
 def _field(solution: Solution, name: str, symbol: str, path: Destination, through: Any) -> Any:
-    field, mesh = getattr(_checked(solution), name), solution._mesh
+    field, mesh = getattr(_checked(solution), name), discrete_of(solution).mesh
     corners = mesh.points[mesh.cells]
     layer = Layer(corners, field.values[mesh.cells], sliced=corners.shape[1] == 4)
     panel = _panel(f"{name} {symbol}", mesh, Outline(mesh), corners, [layer], through)
@@ -108,8 +109,7 @@ def control_panels(solution: Solution, outline: Outline, through: Any, regimes: 
     for index, part in enumerate(solution.control):
         name = "control u" if len(solution.control) == 1 else f"control u[{index}]"
         if part.kind == "actuators":
-            channel: Any = solution._operators.channels[index]
-            panels.append(Bars(name, part.values, part.active_set, channel.bounds(solution._theta)))
+            panels.append(Bars(name, part.values, part.active_set, discrete_of(solution).parts[index].bounds))
             continue
         points, values, active = part.pieces()
         k, dimension = points.shape[1:]
@@ -130,7 +130,7 @@ def control_panels(solution: Solution, outline: Outline, through: Any, regimes: 
         color, label = BLACK if regimes else BORDER, "boundary of the active set"
         width = 6.0 if k == 2 else 1.3
         layers.append(Layer(part.active_set.boundary, None, color, label, width, sliced=k == 4))
-        panels.append(_panel(name, solution._mesh, outline, points, layers, through))
+        panels.append(_panel(name, discrete_of(solution).mesh, outline, points, layers, through))
     return panels
 
 
@@ -146,11 +146,11 @@ def adjoint(solution: Solution, path: Destination = None, *, through: Any = None
 
 def control(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
     """Each control with its true kinks and the boundary of its active set. Actuators are bars."""
-    panels = control_panels(solution, Outline(_checked(solution)._mesh), through, regimes=False)
+    panels = control_panels(solution, Outline(discrete_of(_checked(solution)).mesh), through, regimes=False)
     return draw(panels, caption(solution.mu), path)
 
 
 def active_set(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
     """Where each control is at its lower bound, at its upper bound, zero by sparsity, or inactive."""
-    panels = control_panels(solution, Outline(_checked(solution)._mesh), through, regimes=True)
+    panels = control_panels(solution, Outline(discrete_of(_checked(solution)).mesh), through, regimes=True)
     return draw(panels, caption(solution.mu), path)

@@ -84,7 +84,9 @@ def domain(problem: Any, mu: Any = None, path: Destination = None) -> Any:
     """The regions and boundaries of a problem or a model, at `mu` or else at the reference parameter."""
     from rbocp.discrete.operators import Operators
 
-    operators = getattr(getattr(problem, "_basis", None), "operators", getattr(problem, "_operators", None))
+    operators = getattr(
+        getattr(problem, "_contents", None), "operators", getattr(problem, "_operators", None)
+    )
     if not isinstance(operators, Operators):
         raise RbocpError(f"expected a problem or a reduced model, got {problem!r:.80}")
     mu = operators.box.reference if mu is None else operators.box.value(mu)

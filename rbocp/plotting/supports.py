@@ -24,7 +24,7 @@ def _among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def controlled(operators: Operators) -> Region:
-    cells = operators.cells
+    cells = operators.space.mesh.cells
     outer, inner = facets(cells)
     inside, sides = np.zeros(len(cells), bool), [outer[:0]]
     channel: Any
@@ -121,7 +121,7 @@ def observed(operators: Operators, theta: np.ndarray) -> Region:
 
 def boundaries(operators: Operators) -> tuple[np.ndarray, np.ndarray]:
     """The Dirichlet facets, inner ones too, and the natural ones."""
-    outer, inner = facets(operators.cells)
+    outer, inner = facets(operators.space.mesh.cells)
     fixed = (outer >= operators.size).all(axis=1)
     within = (inner >= operators.size).all(axis=1) & ~np.isin(inner, outer).all(axis=1)
     return np.vstack([outer[fixed], inner[within]]), outer[~fixed]

@@ -20,7 +20,10 @@ DEPENDENT = 1e-13
 def orthonormalize(
     operators: Operators, basis: np.ndarray, vectors: Iterable[np.ndarray], least: float = DEPENDENT
 ) -> np.ndarray:
-    """The rows that `vectors` add to `basis`, by Gram–Schmidt in two passes. Dependent ones are dropped."""
+    """Return the rows that `vectors` add to `basis`, by Gram–Schmidt in two passes.
+
+    A vector is dropped if less than the share `least` of it is left.
+    """
     new = basis[:0]
     for vector in vectors:
         weighted = operators.product @ vector
@@ -35,7 +38,11 @@ def orthonormalize(
 
 
 def bordered(block: np.ndarray, vectors: np.ndarray, right: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """V A Vᵀ from its leading block, given A and Aᵀ times the remaining rows of V, as columns."""
+    """Return V A Vᵀ, of which the leading `block` is known.
+
+    `right` and `left` are A and Aᵀ times the remaining rows of V, as columns. For a symmetric A, pass the
+    same array twice.
+    """
     old = len(block)
     matrix = np.empty((len(vectors), len(vectors)))
     matrix[:old, :old] = block
@@ -46,86 +53,90 @@ def bordered(block: np.ndarray, vectors: np.ndarray, right: np.ndarray, left: np
 
 @dataclass(frozen=True)
 class Basis:
+    """The vectors V, one per row, and every term of the problem in their coordinates."""
+
     operators: Operators
-    vectors: np.ndarray  # one per row
-    stiffness: AffineArray
-    observation: AffineArray
-    source: AffineArray
-    target: AffineArray
-    metric: np.ndarray  # of the lumped L² norm
+    vectors: np.ndarray
+    stiffness: AffineArray  # V A Vᵀ
+    observation: AffineArray  # V M Vᵀ
+    source: AffineArray  # V f
+    target: AffineArray  # V m
+    metric: np.ndarray  # the matrix of the lumped L² norm
     controls: tuple[Projection, ...]
 
     @classmethod
     def of(cls, operators: Operators, vectors: np.ndarray | None = None) -> Basis:
-        matrices = [
-            AffineArray(m.thetas, np.zeros((len(m.thetas), 0, 0)))
-            for m in (operators.stiffness, operators.observation)
-        ]
-        loads = [AffineArray(v.thetas, v.terms[:, :0]) for v in (operators.source, operators.target)]
-        controls = tuple(channel.projection() for channel in operators.channels)
-        empty = cls(
+        """Project a problem onto orthonormal rows, by default none."""
+
+        def empty(full: AffineArray | AffineMatrix, *shape: int) -> AffineArray:
+            return AffineArray(full.thetas, np.zeros((len(full.thetas), *shape)))
+
+        basis = cls(
             operators,
-            np.zeros((0, operators.size)),
-            matrices[0],
-            matrices[1],
-            loads[0],
-            loads[1],
-            np.zeros((0, 0)),
-            controls,
+            vectors=np.zeros((0, operators.size)),
+            stiffness=empty(operators.stiffness, 0, 0),
+            observation=empty(operators.observation, 0, 0),
+            source=empty(operators.source, 0),
+            target=empty(operators.target, 0),
+            metric=np.zeros((0, 0)),
+            controls=tuple(channel.projection() for channel in operators.channels),
         )
-        return empty if vectors is None else empty.extended(vectors)
+        return basis if vectors is None else basis.extended(vectors)
 
     def __len__(self) -> int:
         return len(self.vectors)
 
     @one_thread
     def extended(self, new: np.ndarray) -> Basis:
-        """With more orthonormal rows. Not for a truncated basis, whose controls keep all their columns."""
+        """Return a copy with more orthonormal rows. Only their entries are computed.
+
+        A truncated basis cannot be extended, because its controls keep all their columns.
+        """
         if not len(new):
             return self
-        operators, vectors, columns = (
-            self.operators,
-            np.vstack([self.vectors, new]),
-            np.ascontiguousarray(new.T),
-        )
+        operators = self.operators
+        vectors = np.vstack([self.vectors, new])
+        columns = np.ascontiguousarray(new.T)
 
         def matrices(full: AffineMatrix, reduced: AffineArray) -> AffineArray:
-            pairs = zip(reduced.terms, full.matrices(), strict=True)
             terms = [
-                bordered(block, vectors, matrix @ columns, matrix.T @ columns) for block, matrix in pairs
+                bordered(block, vectors, matrix @ columns, matrix.T @ columns)
+                for block, matrix in zip(reduced.terms, full.matrices(), strict=True)
             ]
-            return AffineArray(full.thetas, np.array(terms).reshape(len(terms), len(vectors), len(vectors)))
+            return AffineArray(full.thetas, np.array(terms).reshape(-1, len(vectors), len(vectors)))
 
         def loads(full: AffineArray, reduced: AffineArray) -> AffineArray:
             return AffineArray(full.thetas, np.hstack([reduced.terms, full.terms @ columns]))
 
-        weighted = operators.lumped[:, None] * columns
-        at_vertices = np.hstack([new, np.zeros((len(new), len(operators.points) - operators.size))])
+        weighted = operators.space.lumped[:, None] * columns
+        at_all_dofs = operators.space.padded(new)
         return Basis(
             operators,
             vectors,
-            matrices(operators.stiffness, self.stiffness),
-            matrices(operators.observation, self.observation),
-            loads(operators.source, self.source),
-            loads(operators.target, self.target),
-            bordered(self.metric, vectors, weighted, weighted),
-            tuple(control.extended(at_vertices) for control in self.controls),
+            stiffness=matrices(operators.stiffness, self.stiffness),
+            observation=matrices(operators.observation, self.observation),
+            source=loads(operators.source, self.source),
+            target=loads(operators.target, self.target),
+            metric=bordered(self.metric, vectors, weighted, weighted),
+            controls=tuple(control.extended(at_all_dofs) for control in self.controls),
         )
 
     def truncated(self, n: int) -> Basis:
-        def first(array: AffineArray) -> AffineArray:
-            return AffineArray(
-                array.thetas, (array.terms[:, :n, :n] if array.terms.ndim == 3 else array.terms[:, :n]).copy()
-            )
-
-        parts = {
-            name: first(getattr(self, name)) for name in ("stiffness", "observation", "source", "target")
-        }
-        return replace(self, vectors=self.vectors[:n], metric=self.metric[:n, :n].copy(), **parts)  # type: ignore[arg-type]
+        """Return the basis of the first n vectors."""
+        return replace(
+            self,
+            vectors=self.vectors[:n],
+            stiffness=replace(self.stiffness, terms=self.stiffness.terms[:, :n, :n].copy()),
+            observation=replace(self.observation, terms=self.observation.terms[:, :n, :n].copy()),
+            source=replace(self.source, terms=self.source.terms[:, :n].copy()),
+            target=replace(self.target, terms=self.target.terms[:, :n].copy()),
+            metric=self.metric[:n, :n].copy(),
+        )
 
     def coordinates(self, vector: np.ndarray) -> np.ndarray:
-        """Of the orthogonal projection onto the basis."""
+        """Return the coordinates of a vector's orthogonal projection onto the basis."""
         return self.vectors @ (self.operators.product @ vector)
 
     def law(self, theta: np.ndarray) -> Law:
+        """Return the control law at one μ, for adjoints given by their coordinates."""
         return self.operators.law(theta, [control.at(theta, len(self)) for control in self.controls])

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from places import ROOT
 from scipy.optimize import nnls
 
 from rbocp.problems import graetz_flow, thermal_block
@@ -56,7 +57,9 @@ def test_the_full_solution_tends_to_that_of_rbocp():
         problem = thermal_block.problem(n=n)
         full = NodalProblem(problem)
         gaps.append(
-            full.norm(full.theta(1), full.solve(1).control - problem.solve(1).control(full.operators.points))
+            full.norm(
+                full.theta(1), full.solve(1).control - problem.solve(1).control(full.operators.space.points)
+            )
         )
     assert gaps[1] < gaps[0] / 4
 

@@ -10,7 +10,9 @@ import ufl
 from random_problems import KINDS, random_problem, unit_domain
 
 import rbocp
-from rbocp.certificates.residuals import Inspector
+from rbocp.certificates.certifier import Certifier
+from rbocp.model.reduced_model import contents_of
+from rbocp.model.solution import discrete_of
 from rbocp.problems import graetz_flow, thermal_block
 
 BOUNDS = ["paper", "residual", "tight"]
@@ -69,12 +71,14 @@ def block():
 @pytest.mark.parametrize("bound", ["paper", "residual"])
 def test_a_wrong_constant_is_caught(block, bound):
     problem, model = block
-    stability = model._inspector.stability
+    certifier = contents_of(model).certifier
+    stability = certifier.stability
     coercivity = replace(stability.coercivity, values=1000 * stability.coercivity.values)
     wrong = replace(
         stability, coercivity=replace(coercivity, high=1000 * coercivity.high), supplied=np.full(4, -1)
     )
-    cheat = replace(model, _inspector=Inspector(problem._operators, wrong, model._inspector.solver_type))
+    wrong_certifier = Certifier(problem._operators, wrong, certifier.solver_type)
+    cheat = rbocp.ReducedModel(replace(contents_of(model), certifier=wrong_certifier))
     assert not rbocp.validate(problem, model, thermal_block.TEST[::30], bound=bound).violations.any()
     assert rbocp.validate(problem, cheat, thermal_block.TEST[::30], bound=bound).violations.any()
 
@@ -82,11 +86,11 @@ def test_a_wrong_constant_is_caught(block, bound):
 def test_the_paper_estimators_equal_a_plain_dense_computation(block):
     problem, model = block
     solution, operators, mu = model.truncate(2).solve(0.7), problem._operators, 0.7
-    theta, n, alpha = solution._theta, problem.unknowns, 1e-2
+    theta, n, alpha = discrete_of(solution).theta, problem.unknowns, 1e-2
     y, p = solution.state.values[:n], solution.adjoint.values[:n]
     a, x = operators.stiffness(theta).toarray(), operators.product.toarray()
     residuals = (
-        solution._response.load - a @ y,
+        discrete_of(solution).response.load - a @ y,
         operators.observation(theta) @ y - operators.target(theta) - a.T @ p,
     )
     r_y, r_p = (np.sqrt(r @ np.linalg.solve(x, r)) for r in residuals)

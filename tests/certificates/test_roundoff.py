@@ -7,6 +7,9 @@ import pytest
 from random_problems import random_problem
 
 import rbocp
+from rbocp.certificates.residuals import residuals_of
+from rbocp.model.reduced_model import contents_of
+from rbocp.model.solution import discrete_of
 from rbocp.problems import graetz_flow, thermal_block
 
 exact = np.vectorize(Fraction, otypes=[object])
@@ -35,21 +38,21 @@ def product(matrix, theta, x, transposed=False):
 def test_the_allowance_covers_the_error(name):
     problem = PROBLEMS[name]()
     model = rbocp.greedy(problem, problem.parameters.random(4), max_iterations=2, bound="residual")
-    inspector, operators = model._inspector, problem._operators
+    certifier, operators = contents_of(model).certifier, problem._operators
     a, m = operators.stiffness, operators.observation
     for mu in problem.parameters.random(3, seed=1):
-        solution = model.solve(mu)
-        theta, (y, p) = solution._theta, solution._nodal
+        solution = discrete_of(model.solve(mu))
+        theta, y, p = solution.theta, solution.state, solution.adjoint
         ay, ap = product(a, theta, y), product(a, theta, p, transposed=True)
         found_ay, ay_size, found_ap, ap_size = a.products(theta, y, p)
         assert np.all(abs(exact(found_ay) - ay) <= a.rounding * ay_size)
         assert np.all(abs(exact(found_ap) - ap) <= a.rounding * ap_size)
 
-        r_y = vector(operators.source, theta) + exact(solution._response.load) - ay
+        r_y = vector(operators.source, theta) + exact(solution.response.load) - ay
         r_p = product(m, theta, y) - vector(operators.target, theta) - ap
-        residuals = inspector.residuals(solution)
+        residuals = residuals_of(certifier, solution)
         errors = abs(exact(residuals.vectors) - np.array([r_y, r_p])).astype(float)
-        for norm, noise in zip(inspector.dual_norms(errors), residuals.noise, strict=True):
+        for norm, noise in zip(certifier.dual_norms(errors), residuals.roundoff, strict=True):
             assert 0 < norm.upper <= noise
 
 

@@ -17,7 +17,7 @@ import pytest
 from places import ROOT
 
 import rbocp
-from rbocp.certificates.bounds import Interval
+from rbocp.certificates.certificate import Interval
 from rbocp.cli import main as entry
 from rbocp.cli import petsc
 from rbocp.cli.main import main

@@ -39,12 +39,12 @@ def control_operator(operators, theta):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_constants_are_safe_and_not_far_off(name):
     problem = PROBLEMS[name]()
-    operators, inspector = problem._operators, problem._inspector
+    operators, certifier = problem._operators, problem._certifier
     assert operators.size > eigenvalues.DENSE_UP_TO
     root = np.linalg.inv(np.linalg.cholesky(operators.product.toarray()))
     for mu in np.vstack([problem.parameters.grid(2), problem.parameters.random(4, seed=7)]):
         theta = operators.table(mu)
-        constants = inspector.constants(theta)
+        constants = certifier.constants(theta)
         a = root @ operators.stiffness(theta).toarray() @ root.T
         beta = np.linalg.eigvalsh(a + a.T)[0] / 2
         gamma = np.linalg.norm(a, 2)
@@ -54,7 +54,7 @@ def test_constants_are_safe_and_not_far_off(name):
         assert gamma <= constants.continuity < 2 * gamma
         assert c <= constants.observation_continuity < 2 * c
         assert kappa <= constants.control_continuity < 4 * kappa
-    assert (len(inspector.stability.coercivity.values) > 1) == (
+    assert (len(certifier.stability.coercivity.values) > 1) == (
         name not in ("thermal", "graetz", "min-theta")
     )
 
@@ -65,7 +65,7 @@ def test_norm_equivalence():
     sobolev = fem.assemble_matrix(fem.form((ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx)).to_dense()
     free = np.argsort(problem._assembler.numbering.of_local)[: problem.unknowns]
     top = scipy.linalg.eigvalsh(sobolev[np.ix_(free, free)], problem._operators.product.toarray())[-1]
-    rho = problem._inspector.constants(problem._operators.table(np.ones(1))).norm_equivalence
+    rho = problem._certifier.constants(problem._operators.table(np.ones(1))).norm_equivalence
     assert 0.99 * top**-0.5 < rho <= top**-0.5
 
 

@@ -9,8 +9,9 @@ import pytest
 from random_problems import random_problem
 
 import rbocp
-from rbocp.certificates.residuals import Inspector
+from rbocp.certificates.dual_norms import DualNorms
 from rbocp.full import eigenvalues, solvers
+from rbocp.model.reduced_model import contents_of
 from rbocp.problems import graetz_flow, thermal_block
 
 # (boxes, alpha, upper): [(mu, cost, norm of the control)]
@@ -54,7 +55,9 @@ def test_small_alpha_from_a_cold_start(alpha, upper):
     """The duality gap, which shares nothing with Newton's method, confirms each solution."""
     for problem in small_examples(alpha, upper):
         model = rbocp.greedy(problem, problem.parameters.grid(3), max_iterations=3, bound="paper")
-        cold = replace(model, _starts=model._starts[:0])
+        contents = contents_of(model)
+        no_starts = replace(contents.reduced, starts=contents.reduced.starts[:0])
+        cold = rbocp.ReducedModel(replace(contents, reduced=no_starts))
         for mu in problem.parameters.random(4):
             full, reduced = problem.solve(mu), cold.solve(mu)
             assert model.certify(full).cost == pytest.approx((full.cost, full.cost), rel=1e-7)
@@ -67,11 +70,12 @@ def test_the_iterative_path_gives_the_same_answers(monkeypatch):
     direct = random_problem(1, "bounds", 3, signs=True, n=6, alpha=1e-2)
     monkeypatch.setattr(solvers, "NATIVE_UP_TO", {3: 0})
     monkeypatch.setattr(solvers, "DIRECT_UP_TO", {3: 0})
-    monkeypatch.setattr(Inspector, "_half_solver", None)
+    monkeypatch.setattr(DualNorms, "_triangular", None)
     monkeypatch.setattr(eigenvalues, "MUMPS_FROM", 0)
     iterative = random_problem(1, "bounds", 3, signs=True, n=6, alpha=1e-2)
     model = rbocp.greedy(iterative, iterative.parameters.grid(2), max_iterations=2)
-    assert iterative._solver.linear.ksp.getPC().getType() == "gamg" and not model._inspector.riesz.direct
+    riesz = contents_of(model).certifier.dual_norms.riesz
+    assert iterative._solver.linear.ksp.getPC().getType() == "gamg" and not riesz.direct
     found = iterative.solve([2, 0.3])
     monkeypatch.undo()
     assert found.control.distance(direct.solve([2, 0.3]).control) < 1e-10

@@ -6,7 +6,7 @@ import ufl
 from random_problems import random_problem, unit_domain
 
 import rbocp
-from rbocp.certificates.rounding import upward
+from rbocp.certificates.printing import upward
 from rbocp.problems import graetz_flow, thermal_block
 
 

@@ -109,7 +109,7 @@ def test_a_slice_covers_the_cube_once(position):
 @pytest.mark.parametrize("dimension, kinds", [(1, "cells+actuators"), (2, "half+facets"), (3, "cells")])
 def test_regions_are_found_from_the_operators(dimension, kinds):
     operators = problem(dimension, kinds)._operators
-    points, x = operators.points, operators.points[operators.cells].mean(axis=1)[:, 0]
+    points, x = operators.space.points, operators.space.points[operators.space.mesh.cells].mean(axis=1)[:, 0]
     cells, facets = supports.controlled(operators)
     assert (cells == (x < (0.5 if dimension == 2 else 1))).all()
     assert simplex_volumes(points[facets]).sum() == pytest.approx(2 * (dimension == 2))

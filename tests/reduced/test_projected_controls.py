@@ -13,7 +13,7 @@ from rbocp.reduced.basis import Basis
 
 
 def smooth_vectors(operators, rng, count):
-    points = operators.points[: operators.size]
+    points = operators.space.points[: operators.size]
     return np.sin(rng.uniform(-5, 5, (count, points.shape[1])) @ points.T + rng.uniform(0, 6, (count, 1)))
 
 

@@ -1,0 +1,89 @@
+"""What the certificates of one problem share: its constants, its round-off, and its factorizations."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rbocp.certificates.dual_norms import DualNorms
+from rbocp.certificates.solvers import ScipySolver, Solver, SolverType, krylov
+from rbocp.certificates.stability import Stability, StabilityConstants
+from rbocp.control.law import EPSILON
+from rbocp.discrete.operators import Operators
+
+# Above this size a factorization per parameter costs more than Krylov steps with the factors of X.
+REFACTOR_UP_TO = 30_000
+# The round-off of data that hold the state's offset, in ulps of that offset.
+DATA_ULPS = 8
+
+
+class Certifier:
+    """The tools for certifying solutions of one problem. They are costly, so all its models share them."""
+
+    def __init__(self, operators: Operators, stability: Stability, solver_type: SolverType) -> None:
+        self.operators = operators
+        self.stability = stability
+        self.solver_type = solver_type
+        self._stiffness_solver: Solver | None = None
+        self._factored_for = b""  # the coefficients of the A(μ) that this solver holds
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Let a copy factor anew, as a loaded model does, so that it needs no PETSc."""
+        return Certifier, (self.operators, self.stability, ScipySolver)
+
+    def constants(self, theta: np.ndarray) -> StabilityConstants:
+        """Return the stability constants at one μ."""
+        return self.stability.at(self.operators, theta)
+
+    @cached_property
+    def dual_norms(self) -> DualNorms:
+        """The function that encloses ‖r‖_* for each row of an array."""
+        return DualNorms(self.operators, self.solver_type, self.stability.least_eigenvalue, self.rounding)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The relative error of any sum in an entry of a residual: half an ulp for each operation."""
+        matrices = (self.operators.stiffness, self.operators.observation)
+        longest_row = max(np.diff(matrix.indptr).max() for matrix in matrices)
+        terms = max(len(part.thetas) for part in (*matrices, self.operators.source, self.operators.target))
+        return float(longest_row + terms + 2) * EPSILON / 2
+
+    @cached_property
+    def _lifting_roundoff(self) -> np.ndarray:
+        """Per term of the lifting, the round-off in the state's level that subtracting it leaves."""
+        terms = self.operators.lifting.terms
+        # The errors in A g are of either sign, and add up like the root of the cells along a line.
+        steps = self.operators.size ** (0.5 / self.operators.space.dimension)
+        return EPSILON * (DATA_ULPS * np.abs(terms).max(axis=1) + steps * np.ptp(terms, axis=1))
+
+    @cached_property
+    def _observed_measures(self) -> np.ndarray:
+        """Per term of M, its part of ‖1‖²_obs."""
+        return self.operators.observation.terms.sum(axis=1)
+
+    def target_roundoff(self, theta: np.ndarray) -> float:
+        """Return η = δ‖1‖_obs, where δ is the round-off in data that are as large as the lifting."""
+        delta = float(np.abs(theta[self.operators.lifting.thetas]) @ self._lifting_roundoff)
+        return delta * math.sqrt(max(theta[self.operators.observation.thetas] @ self._observed_measures, 0.0))
+
+    def solve_stiffness(self, theta: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
+        """Return roughly A(μ)⁻¹ or A(μ)⁻ᵀ times a vector. The last factorization is kept."""
+        operators = self.operators
+        coefficients = theta[operators.stiffness.thetas].tobytes()
+        if coefficients != self._factored_for or self._stiffness_solver is None:
+            matrix = operators.stiffness(theta)
+            if operators.size > REFACTOR_UP_TO and (riesz := self.dual_norms.riesz).direct:
+                oriented = matrix.T if transposed else matrix
+                x, converged = krylov(oriented, rhs, operators.symmetric, riesz.solve, rtol=1e-5, steps=25)
+                if converged:
+                    return x
+            self._factored_for = b""  # in case the factorization fails
+            if self._stiffness_solver is None:
+                self._stiffness_solver = self.solver_type(
+                    matrix, operators.symmetric, operators.space.dimension
+                )
+            else:
+                self._stiffness_solver.update(matrix)
+            self._factored_for = coefficients
+        return self._stiffness_solver.solve(rhs, transposed, rtol=1e-6)

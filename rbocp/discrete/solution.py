@@ -1,0 +1,102 @@
+"""An optimal solution as plain arrays, full or reduced. Users get it wrapped in an `rbocp.Solution`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rbocp.control.channel import Part
+from rbocp.control.law import Law, Response
+from rbocp.control.mesh import Mesh
+from rbocp.discrete.newton import Optimum
+from rbocp.discrete.operators import Operators
+from rbocp.parameters.box import ParameterValue
+from rbocp.threads import one_thread
+
+
+@dataclass(eq=False)
+class DiscreteSolution:
+    """A state and an adjoint at one μ, and the control u = P(−B*p/α) that belongs to the adjoint.
+
+    A reduced solution holds only its coordinates. What is as large as the mesh is built on first use.
+    """
+
+    operators: Operators
+    mu: ParameterValue
+    theta: np.ndarray
+    optimum: Optimum  # in the coordinates of `vectors`
+    vectors: np.ndarray | None = None  # the basis, one vector per row; None for values at the unknowns
+    reduced_law: Callable[[np.ndarray], Law] | None = None  # from θ to the control law on that basis
+    proven: Any = None  # the certificate that it came with, if it was solved to a tolerance
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached properties and the cluster tree out of a copy."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"reduced_law": None}
+
+    @cached_property
+    def state(self) -> np.ndarray:
+        """The state without its lifting, at the unknowns."""
+        return self._expanded(self.optimum.state)
+
+    @cached_property
+    def adjoint(self) -> np.ndarray:
+        """The adjoint at the unknowns."""
+        return self._expanded(self.optimum.adjoint)
+
+    @one_thread
+    def _expanded(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates if self.vectors is None else coordinates @ self.vectors
+
+    @cached_property
+    def law(self) -> Law:
+        """The control law on the whole mesh."""
+        return self.operators.law(self.theta)
+
+    @cached_property
+    def response(self) -> Response:
+        """The control's load and norm, from a pass over the whole mesh."""
+        return self.law.respond(self.adjoint)
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The mesh on the physical domain."""
+        return self.operators.mesh(self.theta)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The control of each channel."""
+        pairs: Any = zip(self.law.integrators, self.response.settings, strict=True)
+        return [integrator.part(self.adjoint, *setting, self.mesh) for integrator, setting in pairs]
+
+    def forget(self) -> None:
+        """Drop what is as large as the mesh and can be built again."""
+        for name in ("state", "adjoint", "law", "response", "mesh", "parts"):
+            self.__dict__.pop(name, None)
+
+    @one_thread
+    def squared_control_norm(self) -> float:
+        """Return ‖u‖², if possible with no pass over the whole mesh."""
+        if self.reduced_law is None:
+            return self.response.square
+        return self.reduced_law(self.theta).respond(self.optimum.adjoint).square
+
+    def in_terms_of(self, operators: Operators) -> DiscreteSolution:
+        """Return this solution for other arrays of the same problem, which may have another lifting."""
+        if operators is self.operators:
+            return self
+        theta = operators.table(self.mu)
+        shift = self.operators.lifting(self.theta) - operators.lifting(theta)
+        optimum = self.optimum._replace(state=self.state + shift[: operators.size], adjoint=self.adjoint)
+        self.forget()
+        return replace(
+            self, operators=operators, theta=theta, optimum=optimum, vectors=None, reduced_law=None
+        )
+
+
+def squared_distance(first: list[Part], second: list[Part]) -> float:
+    """Return ‖u − w‖² for two controls, given by their parts, in the norm at the parameter of the first."""
+    return sum(mine.squared_distance(theirs) for mine, theirs in zip(first, second, strict=True))
