@@ -1,4 +1,4 @@
-"""Load DOLFINx, or say what is missing and how to get it."""
+"""Load DOLFINx, or say what is missing and how to get it, and reach the C++ objects behind its classes."""
 
 import importlib
 import importlib.util
@@ -6,6 +6,7 @@ import os
 import sys
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from rbocp.errors import RbocpError
 
@@ -52,3 +53,12 @@ def require_dolfinx() -> None:
         )
     if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
         raise RbocpError(f"this needs DOLFINx 0.11, but found {dolfinx.__version__}. {ADVICE}")
+
+
+def compiled_object(wrapper: Any) -> Any:
+    """Return the C++ object behind a Python object of DOLFINx, such as a Topology or a FunctionSpace.
+
+    Some of DOLFINx's public constructors take such objects, and some of its public properties return them.
+    It has no public way to get one from its wrapper.
+    """
+    return wrapper._cpp_object  # noqa: SLF001

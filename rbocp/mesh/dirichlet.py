@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rbocp.backend import compiled_object
 from rbocp.compilation import compiled_expression
 from rbocp.errors import RbocpError
 from rbocp.mesh.ghosts import current_ghosts, owned_size
@@ -44,7 +45,7 @@ class Dirichlet(fem.DirichletBC):
         else:
             data = _from_numbers(space, value, dofs, where)
         condition = fem.dirichletbc(data, dofs, space if isinstance(data, fem.Constant) else None)
-        super().__init__(condition._cpp_object)
+        super().__init__(compiled_object(condition))
         self._data = data
         self._description = f"{str(getattr(value, '__name__', value))[:40]} on {where}"
 

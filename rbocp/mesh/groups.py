@@ -10,6 +10,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from rbocp.backend import compiled_object
 from rbocp.errors import RbocpError
 from rbocp.parallel import collective, from_all
 
@@ -55,7 +56,7 @@ def as_groups(mesh: dolfinx.mesh.Mesh, dim: int, given: Any, keyword: str) -> li
         )
     if given.dim != dim:
         raise RbocpError(f"{keyword}= needs MeshTags of dimension {dim}; these have dimension {given.dim}")
-    if getattr(given.topology, "_cpp_object", given.topology) is not mesh.topology._cpp_object:
+    if given.topology is not compiled_object(mesh.topology):
         raise RbocpError(f"the MeshTags given as {keyword}= belong to another mesh")
     numbers = np.unique(np.concatenate(from_all(mesh.comm, np.unique(given.values))))
     if np.any(numbers != np.round(numbers)):
