@@ -30,7 +30,7 @@ def _load_h5py() -> None:
 
 @cache
 def require_dolfinx() -> None:
-    """Import DOLFINx 0.11 with real double-precision PETSc."""
+    """Import DOLFINx, and raise unless it is at least 0.11 and its PETSc is real and of double precision."""
     # mpi4py loads the MPI library that the others link to.
     for name in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx", "ufl"):
         try:

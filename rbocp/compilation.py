@@ -6,8 +6,6 @@ knows, and the finished files are renamed into the cache. FFCx is only ever show
 waits and nothing needs a lock. Two processes that need the same form at the same time both compile it.
 """
 
-from __future__ import annotations
-
 import importlib
 import logging
 import os
@@ -16,18 +14,20 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from mpi4py import MPI
 
-import ffcx.codegeneration.jit
 import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, jit
+
+# These make up the name of a cache entry. FFCx has no public way to tell that name without claiming it.
+from ffcx.codegeneration.jit import _compilation_signature, _compute_option_signature
 
 from rbocp.compilation_log import logged_compilation
 from rbocp.errors import RbocpError
@@ -52,8 +52,7 @@ def compiled_form(form: ufl.Form) -> Any:
     comm = form.ufl_domains()[0].ufl_cargo().comm
     jit_options = _provide_on_all_ranks(form, {"scalar_type": default_scalar_type}, comm)
     with collective(comm):
-        compiled = fem.form(form, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
-    return compiled
+        return fem.form(form, jit_options=jit_options, jit_comm=MPI.COMM_SELF)
 
 
 def compiled_expression(
@@ -71,8 +70,7 @@ def compiled_expression(
     ffcx_options = {**(form_compiler_options or {}), "scalar_type": scalar_type}
     jit_options = _provide_on_all_ranks((expression, points), ffcx_options, comm)
     with collective(comm):
-        compiled = fem.Expression(expression, points, MPI.COMM_SELF, ffcx_options, jit_options, scalar_type)
-    return compiled
+        return fem.Expression(expression, points, MPI.COMM_SELF, ffcx_options, jit_options, scalar_type)
 
 
 class _Entry(NamedTuple):
@@ -83,9 +81,13 @@ class _Entry(NamedTuple):
     marker: Path
 
     @classmethod
-    def named(cls, name: str, folder: Path) -> _Entry:
-        library = folder / f"{name}{EXTENSION_SUFFIXES[0]}"
-        return cls(folder / f"{name}.c", library, folder / f"{name}.c.cached")
+    def named(cls, name: str, folder: Path) -> Self:
+        """Return the entry that FFCx would write for the module `name`."""
+        return cls(
+            code=folder / f"{name}.c",
+            library=folder / f"{name}{EXTENSION_SUFFIXES[0]}",
+            marker=folder / f"{name}.c.cached",
+        )
 
     def is_complete(self) -> bool:
         """Tell whether FFCx would load this entry at once."""
@@ -93,7 +95,10 @@ class _Entry(NamedTuple):
 
 
 def _provide_on_all_ranks(source: Source, ffcx_options: Options, comm: MPI.Comm) -> Options:
-    """Let rank 0 compile first. Another rank compiles only if it does not see the cache of rank 0."""
+    """Make sure that every rank finds a complete entry, and return the JIT options that lead to it.
+
+    Rank 0 compiles first. Another rank compiles only if it does not see the cache of rank 0.
+    """
     with collective(comm):
         if comm.rank == 0:
             jit_options = _provide(source, ffcx_options, log=True)
@@ -115,16 +120,15 @@ def _provide(source: Source, ffcx_options: Options, log: bool) -> Options:
     for jit_options in (own_options, user_options):
         if _entry_for(source, ffcx_options, jit_options).is_complete():
             return jit_options
-    with logged_compilation(enabled=log):
+    with logged_compilation() if log else nullcontext():
         _compile(source, ffcx_options, own_options)
     return own_options
 
 
 def _entry_for(source: Source, ffcx_options: Options, jit_options: Options) -> _Entry:
-    """Name the entry as FFCx does. It has no public way to tell the name without claiming it."""
-    ffcx_jit = ffcx.codegeneration.jit
-    tag = ffcx_jit._compute_option_signature(ffcx.get_options(ffcx_options))
-    tag += ffcx_jit._compilation_signature(jit_options["cffi_extra_compile_args"], jit_options["cffi_debug"])
+    """Return the entry of the cache in which FFCx would look for `source`."""
+    tag = _compute_option_signature(ffcx.get_options(ffcx_options))
+    tag += _compilation_signature(jit_options["cffi_extra_compile_args"], jit_options["cffi_debug"])
     kind = "forms" if isinstance(source, ufl.Form) else "expressions"
     signature = ffcx.naming.compute_signature([source], tag)
     return _Entry.named(f"libffcx_{kind}_{signature}", jit_options["cache_dir"])
@@ -135,16 +139,17 @@ def _compile(source: Source, ffcx_options: Options, jit_options: Options) -> Non
     cache = jit_options["cache_dir"].absolute()
     _import_compiler()
     with _build_folder(cache) as folder, _root_logger_kept():
+        _remove_abandoned_folders(cache)
         try:
             _, module, _ = jit.ffcx_jit(
-                MPI.COMM_SELF, source, ffcx_options, jit_options | {"cache_dir": folder}
+                MPI.COMM_SELF, source, ffcx_options, jit_options | {"cache_dir": Path(folder)}
             )
         except BaseException as error:
             # Some errors of UFL are no Exceptions, and the other ranks would not hear of them.
             if isinstance(error, Exception) or not type(error).__module__.startswith("ufl."):
                 raise
             raise RbocpError(f"{type(error).__name__}: {error}") from error
-        _publish(_Entry.named(module.__name__, folder), _Entry.named(module.__name__, cache))
+        _publish(_Entry.named(module.__name__, Path(folder)), _Entry.named(module.__name__, cache))
 
 
 def _import_compiler() -> None:
@@ -175,22 +180,16 @@ def _publish(built: _Entry, cached: _Entry) -> None:
         os.replace(built.marker, cached.marker)
 
 
-@contextmanager
-def _build_folder(cache: Path) -> Iterator[Path]:
-    """Provide an empty folder inside the cache, since a rename cannot cross file systems."""
+def _build_folder(cache: Path) -> tempfile.TemporaryDirectory[str]:
+    """Return a temporary folder inside the cache, since a rename cannot cross file systems."""
     try:
         cache.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=_BUILD_FOLDER_PREFIX, dir=cache))
+        return tempfile.TemporaryDirectory(prefix=_BUILD_FOLDER_PREFIX, dir=cache, ignore_cleanup_errors=True)
     except OSError as error:
         raise RbocpError(
             f"cannot write to {cache}, the cache of compiled forms: {error.strerror}; "
             "choose another with XDG_CACHE_HOME, or with cache_dir in dolfinx_jit_options.json"
         ) from error
-    try:
-        _remove_abandoned_folders(cache)
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _remove_abandoned_folders(cache: Path) -> None:

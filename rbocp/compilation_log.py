@@ -4,8 +4,6 @@ A problem with many terms compiles many small forms, so the time is summed over 
 compilations with only short pauses between them. A stretch gets each notice once.
 """
 
-from __future__ import annotations
-
 import logging
 import math
 import threading
@@ -50,19 +48,17 @@ def new_stretch() -> None:
 
 
 @contextmanager
-def logged_compilation(enabled: bool = True) -> Iterator[None]:
+def logged_compilation() -> Iterator[None]:
     """Count the block as one compilation, and log the notices that fall due while it runs."""
-    if not enabled:
-        yield
-        return
     start = time.monotonic()
     if start - _stretch.last_end > LONGEST_PAUSE:
         new_stretch()
     stretch = _stretch
     stretch.forms += 1
     finished = threading.Event()
-    arguments = (stretch, start, finished, _detached_logger())
-    watcher = threading.Thread(target=_watch, args=arguments, daemon=True)
+    watcher = threading.Thread(
+        target=_watch, args=(stretch, start, finished, _detached_logger()), daemon=True
+    )
     try:
         watcher.start()
         yield

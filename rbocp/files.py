@@ -1,7 +1,5 @@
 """Writing files so that a failure leaves the old one whole."""
 
-from __future__ import annotations
-
 import os
 import platform
 import shutil
@@ -13,13 +11,10 @@ from typing import BinaryIO
 from rbocp.errors import RbocpError
 
 
-def _places(path: str | os.PathLike[str]) -> tuple[Path, Path]:
-    """The file itself, and the one beside it that is written first."""
-    if (
-        not isinstance(path, str | os.PathLike)
-        or not isinstance(text := os.fspath(path), str)
-        or "\0" in text
-    ):
+def _target(path: str | os.PathLike[str]) -> Path:
+    """Return the file that `path` leads to through any links, and raise if it must not be replaced."""
+    text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    if not isinstance(text, str) or "\0" in text:
         raise RbocpError(f"expected the path of a file to write, got {path!r:.80}")
     if not os.path.basename(text):
         raise RbocpError(f"cannot write {text!r}: it names {'a folder' if text else 'no file'}")
@@ -30,46 +25,47 @@ def _places(path: str | os.PathLike[str]) -> tuple[Path, Path]:
         )
     if target.exists() and not os.access(target, os.W_OK):
         raise RbocpError(f"cannot write {path}: it is read-only")
-    # A name may have 255 bytes.
-    name = os.fsencode(target.name)[:150].decode(errors="ignore")
-    return target, target.with_name(f".{name}.{platform.node()[:60]}.{os.getpid()}.partial")
+    return target
 
 
-def _failure(path: str | os.PathLike[str], error: OSError) -> RbocpError:
-    reason = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror or error
-    return RbocpError(f"cannot write {path}: {reason}")
+@contextmanager
+def _target_and_partial(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
+    """Provide the paths of the file itself and of the partial file beside it, which is written first.
+
+    The partial file does not outlive the block, and an OSError becomes an RbocpError that names `path`.
+    """
+    try:
+        target = _target(path)
+        # A name may have 255 bytes.
+        name = os.fsencode(target.name)[:150].decode(errors="ignore")
+        partial = target.with_name(f".{name}.{platform.node()[:60]}.{os.getpid()}.partial")
+        try:
+            yield target, partial
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        reason = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
+        raise RbocpError(f"cannot write {path}: {reason or error}") from error
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Raise now what writing `path` would raise after the work is done. Nothing is changed."""
-    try:
-        partial = _places(path)[1]
-        try:
-            partial.write_bytes(b"\0")  # A full disk still takes an empty file.
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise _failure(path, error) from error
+    with _target_and_partial(path) as (_, partial):
+        partial.write_bytes(b"\0")  # A full disk still takes an empty file.
 
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once all of it is on the disk."""
-    try:
-        target, partial = _places(path)
+    """Provide an open file that takes the place of `path` once all of it is on the disk."""
+    with _target_and_partial(path) as (target, partial):
         _remove_orphans(partial)
-        try:
-            with open(partial, "wb") as file:
-                with suppress(OSError):  # The file may be new, or its file system may have no modes.
-                    shutil.copymode(target, partial)
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(partial, target)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise _failure(path, error) from error
+        with open(partial, "wb") as file:
+            with suppress(OSError):  # The file may be new, or its file system may have no modes.
+                shutil.copymode(target, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
 
 
 def _remove_orphans(partial: Path) -> None:

@@ -1,7 +1,5 @@
 """One BLAS thread for small dense work. More gain nothing, and on a busy machine they wait for each other."""
 
-from __future__ import annotations
-
 import os
 import sys
 import threading
@@ -16,7 +14,11 @@ THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 @cache
 def _libraries(with_petsc: bool) -> list[Any]:
-    """The BLAS libraries of this process. Finding them is slow, and PETSc may bring one of its own."""
+    """Return the BLAS libraries of this process.
+
+    Finding them is slow, so the result is cached. PETSc may bring a library of its own, so `with_petsc`,
+    which tells whether it is loaded, is the key of that cache.
+    """
     import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, which need not be NumPy's)
     from threadpoolctl import ThreadpoolController
 
@@ -24,27 +26,30 @@ def _libraries(with_petsc: bool) -> list[Any]:
 
 
 class _OneThread(ContextDecorator):
-    """The setting belongs to the process, so the first block to start changes it and the last restores it."""
+    """Limits BLAS to one thread inside a block or a function. Blocks may be nested or run in several threads.
+
+    The setting belongs to the process, so the first block to start changes it and the last restores it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._blocks = 0
+        self._open_blocks = 0
         self._settings: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._blocks:
+            if not self._open_blocks:
                 libraries = _libraries("petsc4py.PETSc" in sys.modules)
                 settings = [(library, library.get_num_threads()) for library in libraries]
                 self._settings = [(library, count) for library, count in settings if count not in (None, 1)]
                 for library, _ in self._settings:
                     library.set_num_threads(1)
-            self._blocks += 1
+            self._open_blocks += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._blocks -= 1
-            if not self._blocks:
+            self._open_blocks -= 1
+            if not self._open_blocks:
                 for library, count in self._settings:
                     library.set_num_threads(count)
 
@@ -54,6 +59,10 @@ one_thread = _OneThread()
 
 
 def threads_for(unknowns: int, ranks: int) -> AbstractContextManager[None]:
-    """For work on a whole mesh. A large one keeps the user's setting; under MPI, only one that was given."""
-    chosen = ranks == 1 or any(name in os.environ for name in THREAD_VARIABLES)
-    return nullcontext() if unknowns > SMALL_UP_TO and chosen else one_thread
+    """Return the context in which to work on a whole mesh with this many unknowns and MPI ranks.
+
+    A small mesh gets one thread. A large one keeps the user's setting; under MPI, only one that was given
+    in the environment.
+    """
+    may_keep_setting = ranks == 1 or any(name in os.environ for name in THREAD_VARIABLES)
+    return nullcontext() if unknowns > SMALL_UP_TO and may_keep_setting else one_thread
