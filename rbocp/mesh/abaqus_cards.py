@@ -1,8 +1,7 @@
 """The syntax of an Abaqus input file: keywords with their options and lines of data."""
 
-from __future__ import annotations
-
 import re
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,7 +12,10 @@ from rbocp.mesh.text import open_text
 
 @dataclass
 class Card:
-    """A keyword and the names of its options in upper case without spaces, and its lines as they are."""
+    """A keyword and the names of its options in upper case without spaces, and its lines as they are.
+
+    `place` is the file and the line, for messages.
+    """
 
     keyword: str
     options: dict[str, str]
@@ -40,22 +42,23 @@ def read_cards(path: Path) -> list[Card]:
 
 
 def _append_cards(cards: list[Card], open_files: list[Path], path: Path) -> None:
+    """Add the keywords of one file. `open_files` are the main file and all that include this one."""
     with open_text(path) as text:
-        lines = [line.strip() for line in text]
-    for index, line in enumerate(lines):
+        lines = deque(map(str.strip, text))
+    line_count = len(lines)
+    while lines:
+        line = lines.popleft()
         if not line or line.startswith("**"):
             continue
         if not line.startswith("*"):
             if cards:
                 cards[-1].lines.append(line)
             continue
+        place = f"{path}, line {line_count - len(lines)}"
         # Options continue after a comma at the end of a line, but some programs put one before the data.
-        following = index + 1
-        while line.endswith(",") and following < len(lines) and _continues(lines[following]):
-            line += lines[following]
-            lines[following] = ""
-            following += 1
-        card = _card(line, f"{path}, line {index + 1}")
+        while line.endswith(",") and lines and _continues(lines[0]):
+            line += lines.popleft()
+        card = _card(line, place)
         if card.keyword != "INCLUDE":
             cards.append(card)
         if "INPUT" in card.options and card.keyword in ("INCLUDE", "NODE", "ELEMENT"):
@@ -64,10 +67,12 @@ def _append_cards(cards: list[Card], open_files: list[Path], path: Path) -> None
 
 
 def _continues(line: str) -> bool:
+    """Tell whether a line holds further options of the keyword before it, rather than data."""
     return not line.startswith("*") and ("=" in line or line.upper().startswith(("GENERATE", "INTERNAL")))
 
 
 def _card(line: str, place: str) -> Card:
+    """Return the card of a keyword's line, as yet without data. A comma in quotes separates nothing."""
     keyword, *settings = re.findall(r'(?:"[^"]*"|[^,])+', line)
     options = {}
     for setting in settings:
@@ -77,6 +82,7 @@ def _card(line: str, place: str) -> Card:
 
 
 def _included(card: Card, path: Path, open_files: list[Path]) -> Path:
+    """Return the file that a card includes, which lies beside the main file or beside `path`."""
     name = card.required("INPUT").replace("\\", "/")
     candidates = [open_files[0].parent / name, path.parent / name]
     file = next((candidate for candidate in candidates if candidate.is_file()), None)

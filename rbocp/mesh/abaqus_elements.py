@@ -1,7 +1,5 @@
 """The element types of Abaqus: their shapes, the order of their nodes, and their faces."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ meshio's reader knows no elements for heat transfer, no surfaces and no assembli
 block of nodes and the last part of a set.
 """
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,7 +16,7 @@ from scipy.spatial.transform import Rotation
 from rbocp.errors import RbocpError
 from rbocp.mesh.abaqus_cards import Card, read_cards
 from rbocp.mesh.abaqus_elements import FACES, ElementType, element_type, ends_first
-from rbocp.mesh.contents import SIMPLEX_KINDS, Contents, Elements
+from rbocp.mesh.contents import SIMPLEX_KINDS, Contents, Elements, Label
 from rbocp.mesh.rows import faces, find_numbers, multiplicities
 
 # Every instance numbers its nodes and elements anew. A key is such a number plus the instance's offset.
@@ -28,13 +26,14 @@ _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT"}
 
 @dataclass
 class _Set:
-    """The keys of nodes or elements, in parts. In a surface, each part also names a face of its elements."""
+    """The keys of nodes or elements, in `parts`. A surface has them `by_side`, such as "S1" or "NODE"."""
 
     name: str
     parts: list[np.ndarray] = field(default_factory=list)
-    sides: list[str] = field(default_factory=list)
+    by_side: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
 
     def keys(self) -> np.ndarray:
+        """Return the keys of all parts as one array."""
         return np.concatenate([np.empty(0, dtype=np.int64), *self.parts])
 
 
@@ -49,6 +48,7 @@ class _Scope:
     sets: dict[tuple[str, str], _Set] = field(default_factory=dict)
 
     def set(self, keyword: str, name: str) -> _Set:
+        """Return the set of this keyword and name, which is made if it is new."""
         return self.sets.setdefault((keyword, name.upper()), _Set(name))
 
 
@@ -56,6 +56,7 @@ def read_abaqus(path: Path) -> Contents:
     """Read the mesh of an input file, with every instance in its place."""
     cards = read_cards(path)
     model = _Model()
+    # The cards of a part are kept aside, and are read once for each of its instances.
     parts: dict[str, list[Card]] = {}
     part = None
     for card in cards:
@@ -76,6 +77,7 @@ def read_abaqus(path: Path) -> Contents:
     for opening in ("PART", "ASSEMBLY", "INSTANCE"):
         if keywords.count(opening) > keywords.count(f"END{opening}"):
             raise RbocpError(f"{path} is truncated: it ends before *End {opening.title()}")
+    # Without an assembly, each part stands for itself.
     if "INSTANCE" not in keywords:
         for name, its_cards in parts.items():
             model.read(Card("INSTANCE", {"NAME": name}, str(path)), *its_cards)
@@ -91,6 +93,7 @@ def _reals(fields: list[str], count: int) -> list[float]:
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
+    """Return the vector of length 1 in the same direction."""
     return vector / np.linalg.norm(vector)
 
 
@@ -99,19 +102,18 @@ class _Model:
 
     def __init__(self) -> None:
         self.root = _Scope("", 0)
-        self.scope = self.root
+        self._enter(self.root)
         self.instances: dict[str, _Scope] = {}
         self.node_keys: list[np.ndarray] = []
         self.points: list[np.ndarray] = []
         # The rows of a block hold an element's key and those of its nodes.
         self.blocks: list[tuple[ElementType, np.ndarray]] = []
-        self.origin = np.zeros(3)
-        self.axes = np.eye(3)
 
     def read(self, *cards: Card) -> None:
+        """Take in the cards that describe the mesh, and pass over the others."""
         readers = {
             "INSTANCE": self._instance,
-            "ENDINSTANCE": self._end_instance,
+            "ENDINSTANCE": lambda card: self._enter(self.root),
             "SYSTEM": self._system,
             "NODE": self._nodes,
             "ELEMENT": self._elements,
@@ -136,6 +138,7 @@ class _Model:
                 ) from error
 
     def _instance(self, card: Card) -> None:
+        """Begin an instance, with the motion that puts its part in place."""
         name = card.required("NAME")
         scope = _Scope(name, (len(self.instances) + 1) * _NUMBERS_PER_INSTANCE)
         # An instance is first moved, and then turned about the axis through two points.
@@ -151,10 +154,8 @@ class _Model:
         self.instances[name.upper()] = scope
         self._enter(scope)
 
-    def _end_instance(self, card: Card) -> None:
-        self._enter(self.root)
-
     def _enter(self, scope: _Scope) -> None:
+        """Let the cards that follow belong to `scope`, in the global system of coordinates."""
         self.scope = scope
         self.origin = np.zeros(3)
         self.axes = np.eye(3)
@@ -171,6 +172,7 @@ class _Model:
             self.axes = np.array([np.cross(y, z), y, z])
 
     def _nodes(self, card: Card) -> None:
+        """Read a block of nodes, and move them from their system to the place of their instance."""
         rows = list(card.rows())
         keys = self.scope.offset + np.array([int(row[0]) for row in rows], dtype=np.int64)
         points = self.origin + np.reshape([_reals(row[1:], 3) for row in rows], (-1, 3)) @ self.axes
@@ -180,27 +182,30 @@ class _Model:
             self.scope.set("NSET", card.options["NSET"]).parts.append(keys)
 
     def _elements(self, card: Card) -> None:
+        """Read a block of elements. The nodes of one may go on over several lines."""
         shape = element_type(card)
+        # The set exists even if it stays empty, since other sets may refer to it.
+        members = self.scope.set("ELSET", card.options["ELSET"]) if card.options.get("ELSET") else _Set("")
+        if shape is None or not card.lines:
+            return
         records: list[list[str]] = []
-        for row in card.rows() if shape else ():
-            if shape and records and len(records[-1]) <= shape.node_count:
+        for row in card.rows():
+            if records and len(records[-1]) <= shape.node_count:
                 records[-1] += row
             else:
                 records.append(row)
-        members = self.scope.set("ELSET", card.options["ELSET"]) if card.options.get("ELSET") else _Set("")
-        if shape and records:
-            if len({len(record) for record in records}) > 1 or len(records[0]) <= shape.node_count:
-                raise ValueError(f"each element has its number and {shape.node_count} nodes")
-            keys = self.scope.offset + np.array(records, dtype=np.int64)
-            self.blocks.append((shape, keys))
-            members.parts.append(keys[:, 0])
+        if len({len(record) for record in records}) > 1 or len(records[0]) <= shape.node_count:
+            raise ValueError(f"each element has its number and {shape.node_count} nodes")
+        keys = self.scope.offset + np.array(records, dtype=np.int64)
+        self.blocks.append((shape, keys))
+        members.parts.append(keys[:, 0])
 
     def _set(self, card: Card) -> None:
-        scope = self.scope
-        if card.options.get("INSTANCE"):
-            if card.options["INSTANCE"].upper() not in self.instances:
-                raise RbocpError(f"{card.place}: the file defines no instance {card.options['INSTANCE']}")
-            scope = self.instances[card.options["INSTANCE"].upper()]
+        """Read a set of nodes or elements, or a further part of one."""
+        instance = card.options.get("INSTANCE")
+        scope = self.instances.get(instance.upper()) if instance else self.scope
+        if scope is None:
+            raise RbocpError(f"{card.place}: the file defines no instance {instance}")
         name = card.required(card.keyword)
         # `meshio convert` writes the boundaries of Gmsh's entities as if they were elements.
         if name == "gmsh:bounding_entities":
@@ -216,21 +221,20 @@ class _Model:
         self.scope.set(card.keyword, name).parts += parts
 
     def _surface(self, card: Card) -> None:
+        """Read a surface, which lists nodes, or elements with one of their sides."""
         kind = card.options.get("TYPE", "ELEMENT").upper()
         # Analytical surfaces are no part of the mesh.
         if kind not in ("ELEMENT", "NODE") or {"COMBINE", "CROP"} & set(card.options):
             return
         surface = self.scope.set("SURFACE", card.required("NAME"))
         for row in card.rows():
-            surface.parts.append(
-                self._members(card, self.scope, "NSET" if kind == "NODE" else "ELSET", row[:1])
-            )
-            surface.sides.append("NODE" if kind == "NODE" else "".join(row[1:2]).upper())
+            keys = self._members(card, self.scope, "NSET" if kind == "NODE" else "ELSET", row[:1])
+            surface.by_side["NODE" if kind == "NODE" else "".join(row[1:2]).upper()].append(keys)
 
     def _members(self, card: Card, scope: _Scope, keyword: str, entries: list[str]) -> np.ndarray:
         """Return the keys that numbers and names of sets stand for. Either may follow "instance."."""
         numbers = []
-        members = _Set("")
+        parts = []
         for entry in filter(None, entries):
             instance, _, rest = entry.upper().replace('"', "").partition(".")
             is_qualified = bool(rest) and instance in self.instances
@@ -239,11 +243,10 @@ class _Model:
             if name.isdecimal():
                 numbers.append(owner.offset + int(name))
             elif (keyword, name) in owner.sets:
-                members.parts += owner.sets[keyword, name].parts
+                parts += owner.sets[keyword, name].parts
             else:
                 raise RbocpError(f"{card.place} uses {entry!r}, which is no number and no earlier *{keyword}")
-        members.parts.append(np.array(numbers, dtype=np.int64))
-        return members.keys()
+        return np.concatenate([*parts, np.array(numbers, dtype=np.int64)])
 
 
 class _Resolver:
@@ -257,6 +260,7 @@ class _Resolver:
         by_type = defaultdict(list)
         for shape, keys in model.blocks:
             by_type[shape, keys.shape[1]].append(keys)
+        # Each block of elements comes with their keys.
         self.blocks: list[tuple[np.ndarray, Elements]] = []
         for (shape, _), parts in by_type.items():
             keys = np.vstack(parts)
@@ -270,7 +274,11 @@ class _Resolver:
         self.dim = max(block.dim for _, block in self.blocks)
 
     def contents(self) -> Contents:
-        contents = Contents(self.points, [block for _, block in self.blocks], names_ignore_case=True)
+        """Return the mesh with its groups.
+
+        A set of an instance is called "instance.set", and also "set" unless the model has one of that name.
+        """
+        contents = Contents(self.points, [block for _, block in self.blocks])
         root = self.model.root
         for scope in (root, *self.model.instances.values()):
             for (keyword, key), members in scope.sets.items():
@@ -281,30 +289,30 @@ class _Resolver:
                 if scope is root or (keyword, key) not in root.sets:
                     names.append(members.name)
                 for elements in self._elements(keyword, members):
-                    contents.tagged += [((name, None), elements) for name in names]
+                    contents.tagged += [(Label(name, ignores_case=True), elements) for name in names]
         return contents
 
     def _elements(self, keyword: str, members: _Set) -> Iterator[Elements]:
+        """Yield the members of a set that was defined by `keyword`."""
         if keyword == "NSET":
             yield self._nodes(members.keys())
         elif keyword == "ELSET":
             yield from self._select(members.keys())
         else:
-            by_side = defaultdict(list)
-            for side, keys in zip(members.sides, members.parts, strict=True):
-                by_side[side].append(keys)
-            for side, parts in by_side.items():
+            for side, parts in members.by_side.items():
                 yield from self._surface(members.name, side, np.concatenate(parts))
 
     def _nodes(self, keys: np.ndarray) -> Elements:
-        """As in Abaqus, a set may list numbers that nothing has."""
+        """Return the nodes that have these keys. As in Abaqus, a set may list numbers that nothing has."""
         return Elements.vertices(np.flatnonzero(np.isin(self.node_keys, keys)))
 
     def _select(self, keys: np.ndarray) -> list[Elements]:
+        """Return the elements that have these keys, by type."""
         chosen = [block.where(np.isin(its_keys, keys)) for its_keys, block in self.blocks]
         return [elements for elements in chosen if len(elements.nodes)]
 
     def _surface(self, name: str, side: str, keys: np.ndarray) -> Iterator[Elements]:
+        """Yield one side of the elements with these keys. No side means their faces on the boundary."""
         if side == "NODE":
             yield self._nodes(keys)
             return
@@ -326,7 +334,7 @@ class _Resolver:
         """Return the faces of these elements that lie on the boundary of the whole mesh."""
         dim = self.dim
         blocks = [elements, *(block for _, block in self.blocks if block.dim == dim)]
-        rows = faces(np.vstack([block.nodes[:, : dim + 1] for block in blocks]), dim - 1).reshape(-1, dim)
+        rows = faces(np.vstack([block.corners for block in blocks]), dim - 1).reshape(-1, dim)
         own = len(elements.nodes) * (dim + 1)
         # A free face is listed once among the elements' own and once among those of the mesh.
         return Elements.simplices(rows[:own][multiplicities(rows)[:own] == 2])

@@ -1,15 +1,33 @@
 """What a mesh file holds, in the same shape for every format."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-# A group's name and number. A file gives one of them or both.
-Label = tuple[str | None, int | None]
+# What a user selects a group by: its name or its number.
+Tag = str | int
 # meshio's names for the simplices, by dimension.
 SIMPLEX_KINDS = ("vertex", "line", "triangle", "tetra")
+
+
+class Label(NamedTuple):
+    """What a group is called. It has a name, a number or both. In Abaqus, a name's case does not count."""
+
+    name: str | None = None
+    number: int | None = None
+    ignores_case: bool = False
+
+    def answers_to(self, tag: Tag) -> bool:
+        """Tell whether a tag is the group's name or its number."""
+        if self.ignores_case and self.name is not None and isinstance(tag, str):
+            return tag.upper() == self.name.upper()
+        return tag in (self.name, self.number)
+
+    def __str__(self) -> str:
+        if self.name is None:
+            return str(self.number)
+        return self.name if self.number is None else f"{self.name} ({self.number})"
 
 
 @dataclass(frozen=True)
@@ -21,19 +39,24 @@ class Elements:
     nodes: np.ndarray
 
     @classmethod
-    def simplices(cls, nodes: np.ndarray) -> Elements:
+    def simplices(cls, nodes: np.ndarray) -> Self:
         """Return the simplices that have the rows of `nodes` as their corners."""
         dim = nodes.shape[1] - 1
         return cls(SIMPLEX_KINDS[dim], dim, nodes)
 
     @classmethod
-    def vertices(cls, nodes: np.ndarray) -> Elements:
+    def vertices(cls, nodes: np.ndarray) -> Self:
         """Return one point element for each of these nodes."""
         return cls.simplices(np.asarray(nodes, dtype=np.int64).reshape(-1, 1))
 
-    def where(self, chosen: np.ndarray) -> Elements:
+    @property
+    def corners(self) -> np.ndarray:
+        """The nodes at the corners of each simplex. Elements of higher order list their other nodes later."""
+        return self.nodes[:, : self.dim + 1]
+
+    def where(self, chosen: np.ndarray) -> Self:
         """Return the elements that a mask or an array of indices selects."""
-        return Elements(self.kind, self.dim, self.nodes[chosen])
+        return replace(self, nodes=self.nodes[chosen])
 
 
 @dataclass(frozen=True)
@@ -50,7 +73,11 @@ class GmshModel:
 
 @dataclass
 class Contents:
-    """Points, elements of any dimension, the elements of each group, and warnings for the user."""
+    """Points, elements of any dimension, the elements of each group, and warnings for the user.
+
+    A label may occur many times in `tagged`, also in several dimensions. A warning is a phrase that follows
+    the file's name, such as "has no groups".
+    """
 
     points: np.ndarray
     elements: list[Elements] = field(default_factory=list)
@@ -58,6 +85,5 @@ class Contents:
     warnings: list[str] = field(default_factory=list)
     # Tags from another file that do not fit were made for another mesh.
     tags_are_separate: bool = False
-    names_ignore_case: bool = False
     # This is set where Gmsh has saved the physical groups only, so that a part of the model may be missing.
     gmsh_model: GmshModel | None = None

@@ -3,8 +3,6 @@
 A length is compared with the cells around it, or with the round-off of the coordinates that it comes from.
 """
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np
@@ -38,7 +36,10 @@ def own_axes(points: np.ndarray, cells: np.ndarray, name: str) -> np.ndarray:
 
 
 def _is_level(heights: np.ndarray, points: np.ndarray, cells: np.ndarray) -> bool:
-    """Tell whether a coordinate is constant, both over the whole mesh and on the scale of each cell."""
+    """Tell whether a coordinate is constant, both over the whole mesh and on the scale of each cell.
+
+    `heights` is that coordinate of each vertex, and `points` holds those along which the mesh extends.
+    """
     roundoff = _TRANSFORMED * max(np.abs(points).max(), np.abs(heights).max())
     if np.ptp(heights) <= roundoff:
         return True
@@ -73,8 +74,6 @@ def _cofactor_sizes(matrices: np.ndarray) -> np.ndarray:
 
 def count_twins(points: np.ndarray, boundary: np.ndarray, cells: np.ndarray) -> int:
     """Count the vertices in `boundary` that lie on an earlier one, as seen from the edges that meet there."""
-    if not len(boundary):
-        return 0
     near = cells[np.isin(cells, boundary).any(axis=1)]
     shortest = np.full(len(points), np.inf)
     for start, end in combinations(near.T, 2):
@@ -83,6 +82,7 @@ def count_twins(points: np.ndarray, boundary: np.ndarray, cells: np.ndarray) -> 
         np.minimum.at(shortest, end, lengths)
     shortest = shortest[boundary]
     places = points[boundary]
+    # Two vertices are twins if each is within the other's reach, a tiny part of its shortest edge.
     roundoff = _WRITTEN * np.abs(places).max(axis=1)
     reach = np.minimum(1e-6 * shortest + roundoff, 0.1 * shortest)
     neighbours = KDTree(places).query_ball_point(places, reach)
@@ -102,6 +102,7 @@ def match_points(points: np.ndarray, mesh_points: np.ndarray) -> np.ndarray:
     mesh_points = mesh_points[:, :width]
     if np.array_equal(points, mesh_points, equal_nan=True):
         return np.arange(len(points))
+    # Coordinates that single precision holds exactly were probably stored in it.
     is_single = np.array_equal(points, points.astype(np.float32))
     roundoff = (1e-7 if is_single else _TRANSFORMED) * np.abs(mesh_points).max(axis=0)
     # Each axis is measured by its own extent, so that a thin mesh is like any other.
@@ -110,6 +111,7 @@ def match_points(points: np.ndarray, mesh_points: np.ndarray) -> np.ndarray:
     places, first = np.unique(mesh_points / unit, axis=0, return_index=True)
     tree = KDTree(places)
     distance, nearest = tree.query(points / unit)
+    # A match is within the precision of the files, and much nearer than the next vertex of the mesh.
     spacing = tree.query(places[nearest], k=2)[0][:, 1]
     precision = np.linalg.norm((1e-6 * extent.max() + roundoff) / unit)
     return np.where(distance <= np.minimum(precision, spacing / 4), first[nearest], -1)

@@ -1,7 +1,5 @@
 """A Dirichlet condition that remembers its UFL expression, so that parameters in it are not frozen."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -18,11 +16,14 @@ from rbocp.parallel import collective, from_all
 class Dirichlet(fem.DirichletBC):
     """An ordinary DOLFINx condition, made by `Domain.dirichlet`.
 
-    `expression` is the value if that is a UFL expression or a Constant, and None otherwise.
+    It prescribes `value` at the degrees of freedom `dofs` of `space`, which messages call `where`. The
+    attribute `expression` is the value if that is a UFL expression or a Constant, and None otherwise. The
+    constructor is collective.
     """
 
     def __init__(self, space: fem.FunctionSpace, value: Any, dofs: np.ndarray, where: str) -> None:
         self.expression: ufl.core.expr.Expr | None = None
+        # This is the user's Function, if the condition holds a copy of it.
         self._original: fem.Function | None = None
         if isinstance(value, ufl.core.expr.Expr):
             _check_expression(space, value)
@@ -31,8 +32,7 @@ class Dirichlet(fem.DirichletBC):
         if isinstance(value, fem.Function):
             data = value
             if value.function_space != space:
-                with current_ghosts(ufl.algorithms.extract_coefficients(value)):
-                    data = _interpolate(space, value)
+                data = _interpolate(space, value)
             elif (copy := _copy_if_stale(value)) is not None:
                 self._original = value
                 data = copy
@@ -40,8 +40,7 @@ class Dirichlet(fem.DirichletBC):
                 _check_values(data.x.array[dofs], where)
         elif isinstance(value, ufl.core.expr.Expr):
             self.expression = value
-            with current_ghosts(ufl.algorithms.extract_coefficients(value)):
-                data = value if isinstance(value, fem.Constant) else _interpolate(space, value)
+            data = value if isinstance(value, fem.Constant) else _interpolate(space, value)
         else:
             data = _from_numbers(space, value, dofs, where)
         condition = fem.dirichletbc(data, dofs, space if isinstance(data, fem.Constant) else None)
@@ -72,6 +71,7 @@ def _copy_if_stale(function: fem.Function) -> fem.Function | None:
 
 
 def _check_expression(space: fem.FunctionSpace, value: ufl.core.expr.Expr) -> None:
+    """Raise unless the expression is a scalar on the space's mesh, without trial or test functions."""
     if value.ufl_shape or value.ufl_free_indices:
         raise RbocpError(f"a Dirichlet value must be scalar; got shape {value.ufl_shape}")
     if ufl.algorithms.extract_arguments(value):
@@ -81,6 +81,7 @@ def _check_expression(space: fem.FunctionSpace, value: ufl.core.expr.Expr) -> No
 
 
 def _check_values(values: np.ndarray, where: str) -> None:
+    """Raise unless all values are finite."""
     if not np.isfinite(values).all():
         raise RbocpError(
             f"the Dirichlet value on {where} is not finite; "
@@ -89,18 +90,24 @@ def _check_values(values: np.ndarray, where: str) -> None:
 
 
 def _interpolate(space: fem.FunctionSpace, value: ufl.core.expr.Expr) -> fem.Function:
+    """Return an expression, or a Function of another space, as a Function of `space`. Collective."""
     function = fem.Function(space)
-    if not isinstance(value, fem.Function):
-        value = compiled_expression(value, space.element.interpolation_points, space.mesh.comm)
-    function.interpolate(value)
+    with current_ghosts(ufl.algorithms.extract_coefficients(value)):
+        if not isinstance(value, fem.Function):
+            value = compiled_expression(value, space.element.interpolation_points, space.mesh.comm)
+        function.interpolate(value)
     function.x.scatter_forward()
     return function
 
 
 def _from_numbers(space: fem.FunctionSpace, value: Any, dofs: np.ndarray, where: str) -> fem.Function:
-    """A callable sees the constrained vertices only, so it may be singular elsewhere."""
+    """Return the Function that has a number, or the values of a callable, at `dofs`. Collective.
+
+    A callable sees the constrained vertices only, so it may be singular elsewhere.
+    """
     function = fem.Function(space)
     with collective(space.mesh.comm):
+        shapes = [(), (len(dofs),), (1, len(dofs))] if callable(value) else [()]
         if callable(value):
             try:
                 value = value(_vertices(space)[dofs].T) if len(dofs) else 0.0
@@ -109,10 +116,8 @@ def _from_numbers(space: fem.FunctionSpace, value: Any, dofs: np.ndarray, where:
                     f"the Dirichlet function on {where} failed ({type(error).__name__}: {error}); "
                     "it gets x of shape (3, n) and returns n numbers"
                 ) from error
-            shapes = [(), (len(dofs),), (1, len(dofs))]
-        else:
-            shapes = [()]
-        if any(isinstance(entry, ufl.core.expr.Expr) for entry in _entries(value)):
+        entries = value.flat if isinstance(value, np.ndarray) and value.dtype == object else [value]
+        if any(isinstance(entry, ufl.core.expr.Expr) for entry in entries):
             raise RbocpError(
                 f"the Dirichlet function on {where} returns UFL, as it does if it uses a Parameter; give a "
                 "UFL expression instead of a function, with x = ufl.SpatialCoordinate(mesh)"
@@ -129,13 +134,13 @@ def _from_numbers(space: fem.FunctionSpace, value: Any, dofs: np.ndarray, where:
     return function
 
 
-def _entries(value: Any) -> list[Any]:
-    return list(value.flat) if isinstance(value, np.ndarray) and value.dtype == object else [value]
-
-
 def _vertices(space: fem.FunctionSpace) -> np.ndarray:
-    """The mesh's own coordinates: tabulated ones carry round-off, and sqrt(-1e-17) is NaN."""
-    geometry, cells = space.mesh.geometry, space.dofmap.list
+    """Return the point of each degree of freedom, from the mesh's own coordinates.
+
+    Tabulated coordinates carry round-off, and sqrt(-1e-17) is NaN.
+    """
+    geometry = space.mesh.geometry
+    cells = space.dofmap.list
     points = np.empty((cells.max() + 1, 3))
     points[cells] = geometry.x[geometry.dofmaps[0][:, : cells.shape[1]]]
     return points

@@ -3,10 +3,8 @@
 meshio reads neither intervals, nor markers in the mesh, nor the region files that DOLFIN itself writes.
 """
 
-from __future__ import annotations
-
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from xml.parsers import expat
@@ -37,30 +35,45 @@ _UNSET = (2**32 - 1, 2**64 - 1)
 
 @dataclass
 class _Section:
-    """An XML element, and the attributes of the entries that it lists, row after row."""
+    """An XML element of the file `path`, with the entries that it lists.
 
+    `entry` is the tag of those entries, and `texts` holds their attributes, row after row.
+    """
+
+    path: Path
     tag: str
     attributes: dict[str, str]
     entry: str = ""
     texts: list[str] = field(default_factory=list)
 
-    def table(self, path: Path) -> np.ndarray:
+    def dimension(self) -> int:
+        """Return the dimension of the entities on which a mesh function has its values."""
+        dim = self.attributes.get("dim", "").strip()
+        if dim not in ("0", "1", "2", "3"):
+            raise RbocpError(
+                f"{self.path} is damaged: its <{self.tag}> has dim={dim!r}, and not 0, 1, 2 or 3"
+            )
+        return int(dim)
+
+    def table(self) -> np.ndarray:
         """Return the entries as rows of text, after checking their number."""
         rows = np.array(self.texts, dtype=object).reshape(-1, len(_COLUMNS[self.entry]))
         size = int(self.attributes.get("size", len(rows)))
         if size != len(rows):
             raise RbocpError(
-                f"{path} is damaged: its <{self.tag}> declares {size} entries and has {len(rows)}"
+                f"{self.path} is damaged: its <{self.tag}> declares {size} entries and has {len(rows)}"
             )
         return rows
 
-    def by_index(self, path: Path) -> np.ndarray:
+    def by_index(self) -> np.ndarray:
         """Return the entries in the order of their first attribute, the index, and without it."""
-        rows = self.table(path)
+        rows = self.table()
         index = rows[:, 0].astype(np.int64)
         order = np.argsort(index)
         if not np.array_equal(index[order], np.arange(len(rows))):
-            raise RbocpError(f"{path} is damaged: the indices in <{self.tag}> are not 0 to {len(rows) - 1}")
+            raise RbocpError(
+                f"{self.path} is damaged: the indices in <{self.tag}> are not 0 to {len(rows) - 1}"
+            )
         return rows[order, 1:]
 
 
@@ -69,47 +82,45 @@ def read_dolfin(path: Path, tag_files: Sequence[Path]) -> Contents:
     sections = _sections(path)
     contents = _mesh(path, sections)
     contents.tags_are_separate = bool(tag_files)
-    name = _stem(path)
-    reader = _TagReader(contents, name)
-    given = [(file, function) for file in tag_files for function in _functions_of_tag_file(file)]
-    others = [(path, function) for function in _functions(sections)]
-    for file in _siblings(path, tag_files):
-        try:
-            others += [(file, function) for function in _functions_of_tag_file(file)]
-        except RbocpError as error:
-            contents.warnings.append(f"has a region file that is left out: {error}")
+    reader = _TagReader(contents, _stem(path))
+    given = [function for file in tag_files for function in _functions_of_tag_file(file)]
+    found = _functions(sections) + _functions_beside(path, tag_files, contents.warnings)
 
     # The cells come first, since their regions help to place the facets.
-    arrays: list[TagArray] = []
-    for dim in range(3, -1, -1):
-        chosen = []
-        for file, function in given:
-            if _dimension(file, function) == dim:
-                found = reader.read(file, function)
-                if not found:
-                    raise RbocpError(f"{file} has no tags: it holds no whole numbers that group entities")
-                chosen += found
-        if all(array.holds_values for array in chosen):
-            for file, function in others:
+    for dim in (3, 2, 1, 0):
+        arrays = [
+            array
+            for function in given
+            if function.dimension() == dim
+            for array in reader.read_given(function)
+        ]
+        if all(array.holds_values for array in arrays):
+            for function in found:
                 try:
-                    chosen += reader.read(file, function) if _dimension(file, function) == dim else []
+                    arrays += reader.read(function) if function.dimension() == dim else []
                 except RbocpError as error:
                     contents.warnings.append(f"has tags that are left out: {error}")
-        arrays += chosen
-    add_groups(contents, arrays)
+        add_groups(contents, arrays)
     return contents
 
 
 def _stem(path: Path) -> str:
+    """Return the name of a file without .xml or .xml.gz."""
     return re.sub(r"\.xml(\.gz)?$", "", path.name, flags=re.IGNORECASE)
 
 
-def _siblings(path: Path, tag_files: Sequence[Path]) -> Iterator[Path]:
+def _functions_beside(path: Path, tag_files: Sequence[Path], warnings: list[str]) -> list[_Section]:
+    """Return the functions in the region files beside a mesh, except in those that the user has given."""
+    functions = []
     for ending in _SIBLINGS:
-        files = [path.with_name(f"{_stem(path)}_{ending}{suffix}") for suffix in (".xml", ".xml.gz")]
-        found = [file for file in files if file.is_file()]
-        if found and not any(file.samefile(given) for file in found for given in tag_files):
-            yield found[0]
+        names = [path.with_name(f"{_stem(path)}_{ending}{suffix}") for suffix in (".xml", ".xml.gz")]
+        files = [file for file in names if file.is_file()]
+        if files and not any(file.samefile(given) for file in files for given in tag_files):
+            try:
+                functions += _functions_of_tag_file(files[0])
+            except RbocpError as error:
+                warnings.append(f"has a region file that is left out: {error}")
+    return functions
 
 
 def _sections(path: Path) -> list[_Section]:
@@ -117,9 +128,10 @@ def _sections(path: Path) -> list[_Section]:
     sections: list[_Section] = []
 
     def start(tag: str, attributes: dict[str, str]) -> None:
+        """Begin a section, or add an entry to the last one."""
         tag = tag.rpartition(":")[2]
         if tag not in _COLUMNS or not sections:
-            sections.append(_Section(tag, attributes))
+            sections.append(_Section(path, tag, attributes))
             return
         if tag == "vertex":
             attributes = {"y": "0", "z": "0"} | attributes
@@ -139,12 +151,14 @@ def _sections(path: Path) -> list[_Section]:
             f"{path} is truncated or is not DOLFIN XML: its XML is incomplete ({error})"
         ) from error
     except KeyError as error:
-        line = parser.CurrentLineNumber
-        raise RbocpError(f"{path} is damaged or is not DOLFIN XML: line {line} lacks {error}") from error
+        raise RbocpError(
+            f"{path} is damaged or is not DOLFIN XML: line {parser.CurrentLineNumber} lacks {error}"
+        ) from error
     return sections
 
 
 def _mesh(path: Path, sections: list[_Section]) -> Contents:
+    """Return the points and the cells of a file, and raise unless it holds a mesh of simplices."""
     by_tag = {section.tag: section for section in sections}
     if "mesh" not in by_tag:
         if _functions(sections):
@@ -155,27 +169,22 @@ def _mesh(path: Path, sections: list[_Section]) -> Contents:
         raise RbocpError(f"{path} has {cell_type} cells; rbocp needs intervals, triangles or tetrahedra")
     if not all(tag in by_tag and by_tag[tag].texts for tag in ("vertices", "cells")):
         raise RbocpError(f"{path} has no vertices or no cells; write the mesh again")
-    points = by_tag["vertices"].by_index(path).astype(float)
-    cells = by_tag["cells"].by_index(path).astype(np.int64)
+    points = by_tag["vertices"].by_index().astype(float)
+    cells = by_tag["cells"].by_index().astype(np.int64)
     return Contents(points, [Elements.simplices(cells)])
 
 
 def _functions(sections: list[_Section]) -> list[_Section]:
+    """Return the sections that list values on entities of the mesh."""
     return [section for section in sections if section.tag in _FUNCTIONS and section.texts]
 
 
 def _functions_of_tag_file(path: Path) -> list[_Section]:
+    """Return the functions of a file, and raise if it has none."""
     functions = _functions(_sections(path))
     if not functions:
         raise RbocpError(f"{path} has no tags: it holds no <mesh_function> or <mesh_value_collection>")
     return functions
-
-
-def _dimension(path: Path, function: _Section) -> int:
-    dim = function.attributes.get("dim", "").strip()
-    if dim not in ("0", "1", "2", "3"):
-        raise RbocpError(f"{path} is damaged: its <{function.tag}> has dim={dim!r}, and not 0, 1, 2 or 3")
-    return int(dim)
 
 
 class _TagReader:
@@ -185,17 +194,25 @@ class _TagReader:
         self.contents = contents
         self.mesh_name = mesh_name
         self.cells = contents.elements[0].nodes
+        # This is the tag of each cell, as far as it is known.
         self.regions = np.zeros(len(self.cells))
 
-    def read(self, path: Path, function: _Section) -> list[TagArray]:
+    def read_given(self, function: _Section) -> list[TagArray]:
+        """Return a function that the user has given as an array of tags, and raise if its values are none."""
+        if arrays := self.read(function):
+            return arrays
+        raise RbocpError(f"{function.path} has no tags: it holds no whole numbers that group entities")
+
+    def read(self, function: _Section) -> list[TagArray]:
         """Return the function as an array of tags, or nothing if its values are none."""
-        dim = _dimension(path, function)
+        path = function.path
+        dim = function.dimension()
         mesh_dim = self.cells.shape[1] - 1
         if dim > mesh_dim:
             raise RbocpError(f"the tags do not fit the mesh: {path} has dimension {dim}, the mesh {mesh_dim}")
         try:
             place = self._by_cell if function.entry == "value" else self._by_index
-            nodes, values = place(path, function, dim)
+            nodes, values = place(function, dim)
         except ValueError as error:
             raise RbocpError(f"{path} is damaged: an entry is no number ({error})") from error
         is_set = ~np.isin(values, np.array(_UNSET, dtype=float))
@@ -204,11 +221,11 @@ class _TagReader:
         name = _stem(path).removeprefix(f"{self.mesh_name}_")
         if name == self.mesh_name:
             name = function.attributes.get("name", "domains")
-        elements = Elements.simplices(nodes[is_set])
-        return tag_arrays(name, [elements], values[is_set], self.contents.warnings)
+        return tag_arrays(name, [Elements.simplices(nodes[is_set])], values[is_set], self.contents.warnings)
 
-    def _by_cell(self, path: Path, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = function.table(path)
+    def _by_cell(self, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the vertices and the value of each entry that names a cell and an entity within it."""
+        rows = function.table()
         cell = rows[:, 0].astype(np.int64)
         local = rows[:, 1].astype(np.int64)
         values = _numbers(rows[:, 2])
@@ -219,21 +236,23 @@ class _TagReader:
             or local.max() >= entities.shape[1]
         ):
             raise RbocpError(
-                f"the tags do not fit the mesh: {path} refers to cells up to {cell.max()} and local entities "
-                f"up to {local.max()}; the mesh has {len(entities)} cells with {entities.shape[1]} each"
+                f"the tags do not fit the mesh: {function.path} refers to cells up to {cell.max()} "
+                f"and local entities up to {local.max()}; "
+                f"the mesh has {len(entities)} cells with {entities.shape[1]} each"
             )
         if entities.shape[1] == 1:
             self.regions[cell] = values
         return entities[cell, local], values
 
-    def _by_index(self, path: Path, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
-        values = _numbers(function.by_index(path)[:, 0])
+    def _by_index(self, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the vertices and the value of each entry that names an entity by DOLFIN's index of it."""
+        values = _numbers(function.by_index()[:, 0])
         if 0 < dim < self.cells.shape[1] - 1:
-            return numbered_entities(self.cells, dim, values, self.regions, str(path)), values
+            return numbered_entities(self.cells, dim, values, self.regions, str(function.path)), values
         nodes = self.cells if dim else np.arange(len(self.contents.points))[:, None]
         if len(values) != len(nodes):
             raise RbocpError(
-                f"the tags do not fit the mesh: {path} has {len(values)} values, "
+                f"the tags do not fit the mesh: {function.path} has {len(values)} values, "
                 f"and the mesh has {len(nodes)} {'cells' if dim else 'vertices'}"
             )
         if dim:

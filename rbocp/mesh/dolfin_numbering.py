@@ -5,8 +5,6 @@ versions number the entities by their sorted vertices. Earlier ones number them 
 cell. The wrong numbering scatters the marked entities over the mesh, and that tells the two apart.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from rbocp.errors import RbocpError
@@ -26,8 +24,8 @@ def numbered_entities(
             f"the tags do not fit the mesh: {source} has {len(values)} values, "
             f"and the mesh has {len(first)} entities of dimension {dim}"
         )
+    # These are in the sorted numbering, and `as_met` puts them into the other.
     entities = rows[first]
-    as_sorted = np.arange(len(first))
     as_met = np.argsort(first)
     if np.array_equal(values[as_met], values):
         return entities
@@ -39,15 +37,16 @@ def numbered_entities(
     distinct, counts = np.unique(values, return_counts=True)
     zero_fills = 2 * np.count_nonzero(values == 0) >= np.count_nonzero(is_plain)
     is_marked = values != (0 if zero_fills else distinct[counts.argmax()])
-    orders = (as_sorted, as_met)
+    candidates = (np.arange(len(entities)), as_met)
     if dim == cells.shape[1] - 2:
-        fitting = [order for order in orders if not is_plain[order][is_marked].any()]
+        fitting = [order for order in candidates if not is_plain[order][is_marked].any()]
         if len(fitting) == 1:
             return entities[fitting[0]]
 
-    ends = [_loose_ends(entities[order][is_marked], values[is_marked]) for order in orders]
+    # Otherwise the right numbering is the one whose marked entities clearly hang together better.
+    ends = [_loose_ends(entities[order][is_marked], values[is_marked]) for order in candidates]
     if max(ends) >= 2 * min(ends) + 4:
-        return entities[orders[np.argmin(ends)]]
+        return entities[candidates[np.argmin(ends)]]
     raise RbocpError(
         f"{source} lists its values by the index of each entity, which depends on the version of DOLFIN, "
         "and the values do not show which one wrote it. Load it in that DOLFIN and save it again with "

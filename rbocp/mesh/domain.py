@@ -1,7 +1,5 @@
 """A mesh with named parts: its P1 space, measures and Dirichlet conditions."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -11,8 +9,9 @@ import ufl
 
 from rbocp.errors import RbocpError
 from rbocp.mesh.atoms import Atoms, shown
+from rbocp.mesh.contents import Tag
 from rbocp.mesh.dirichlet import Dirichlet
-from rbocp.mesh.groups import Group, Marker, Tag, as_groups
+from rbocp.mesh.groups import Group, Marker, as_groups
 from rbocp.parallel import from_all, guarded, meet
 
 Groups: TypeAlias = Mapping[Any, Marker] | dolfinx.mesh.MeshTags | list[Group] | None
@@ -21,16 +20,66 @@ Groups: TypeAlias = Mapping[Any, Marker] | dolfinx.mesh.MeshTags | list[Group] |
 class Domain:
     """A mesh of intervals, triangles or tetrahedra with named groups of cells, facets, edges and points.
 
-    Groups are given as DOLFINx MeshTags, or as a mapping from a name or an integer to a marker, which is a
-    function of x of shape (3, n). They may overlap. The constructor and `dirichlet` are collective.
+    A domain gives what a problem is written with: the finite element space, the measures on its groups, and
+    Dirichlet conditions. Make one from a DOLFINx mesh, or from a file with `read_mesh`.
 
-    Args:
-        mesh: A DOLFINx mesh.
-        cells: The groups for `dx`. A marker takes the cells whose midpoint satisfies it.
-        facets: The groups for `ds`, `dS` and `dirichlet`. A marker takes the facets whose vertices all do.
-        edges: Further groups for `dirichlet`, marked like facets. In two dimensions they are facets.
-        points: Groups of vertices, for `dP` and `dirichlet`. In one dimension they are facets.
-        name: What messages call the mesh.
+    Groups are given as DOLFINx ``MeshTags``, or as a mapping from tags to markers. A tag is a name or an
+    integer. A marker is a function that gets points as ``x`` of shape (3, n), and returns True or False for
+    each. Groups may overlap. Under MPI, every rank must call the constructor and `dirichlet`.
+
+    Parameters
+    ----------
+    mesh : dolfinx.mesh.Mesh
+        The mesh.
+    cells : mapping or dolfinx.mesh.MeshTags, optional
+        The groups for `dx`. A marker takes a cell if it holds at its midpoint.
+    facets : mapping or dolfinx.mesh.MeshTags, optional
+        The groups for `ds`, `dS` and `dirichlet`. A marker takes a facet if it holds at all its vertices.
+    edges : mapping or dolfinx.mesh.MeshTags, optional
+        Further groups for `dirichlet`, marked like facets. In two dimensions they are facets.
+    points : mapping or dolfinx.mesh.MeshTags, optional
+        Groups of vertices, for `dP` and `dirichlet`. In one dimension they are facets.
+    name : str, default "the mesh"
+        What error messages call the mesh.
+
+    Attributes
+    ----------
+    mesh : dolfinx.mesh.Mesh
+        The mesh, for ``ufl.SpatialCoordinate`` and `Parameter`.
+    space : dolfinx.fem.FunctionSpace
+        The continuous, piecewise linear functions on the mesh, for trial and test functions.
+
+    Raises
+    ------
+    RbocpError
+        If the mesh has other cells, a marker fails or does not return truth values, or ``MeshTags`` have the
+        wrong dimension or belong to another mesh.
+
+    See Also
+    --------
+    read_mesh : Read a domain from a mesh file.
+
+    Examples
+    --------
+    >>> from mpi4py import MPI
+    >>> import dolfinx
+    >>> import numpy as np
+    >>> import rbocp
+    >>> domain = rbocp.Domain(
+    ...     dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4),
+    ...     cells={"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] > 0.5},
+    ...     facets={"inlet": lambda x: np.isclose(x[0], 0)},
+    ... )
+    >>> domain
+    Domain(25 vertices, 32 triangle cells; cell tags: left, right; facet tags: inlet)
+
+    Its space and measures are ordinary UFL:
+
+    >>> import ufl
+    >>> v = ufl.TestFunction(domain.space)
+    >>> load = v * domain.dx("left") + 2 * v * domain.ds("inlet")
+    >>> [integral.integral_type() for integral in load.integrals()]
+    ['cell', 'exterior_facet']
     """
 
     def __init__(
@@ -45,7 +94,8 @@ class Domain:
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise RbocpError(f"Domain takes a DOLFINx mesh, not {type(mesh).__name__}; read_mesh opens files")
-        topology, dim = mesh.topology, mesh.topology.dim
+        topology = mesh.topology
+        dim = topology.dim
         if topology.cell_name() not in ("interval", "triangle", "tetrahedron"):
             raise RbocpError(
                 f"{name} has {topology.cell_name()} cells; rbocp needs intervals, triangles or tetrahedra"
@@ -61,30 +111,31 @@ class Domain:
             self._classify_facets()
 
     def _find_groups(self, cells: Groups, facets: Groups, edges: Groups, points: Groups) -> None:
+        """Split the groups of each dimension into atoms. Edges in 2D and points in 1D join the facets."""
         mesh = self.mesh
-        topology = mesh.topology
-        dim = topology.dim
+        dim = mesh.topology.dim
         if dim == 1 and edges is not None:
             raise RbocpError(f"the edges of {self._name} are its cells, as it is one-dimensional; use cells=")
-        self._cells = self._atoms(dim, as_groups(mesh, dim, cells, "cells"), "cell")
+        self._cells = Atoms(mesh, dim, as_groups(mesh, dim, cells, "cells"), "cell", self._name)
         facet_groups = as_groups(mesh, dim - 1, facets, "facets")
         if dim == 1:
             facet_groups = _joined(facet_groups, as_groups(mesh, 0, points, "points"), "points")
         if dim == 2:
             facet_groups = _joined(facet_groups, as_groups(mesh, 1, edges, "edges"), "edges")
-        self._facets = self._atoms(dim - 1, facet_groups, "facet")
-        self._points = self._facets
+        self._facets = Atoms(mesh, dim - 1, facet_groups, "facet", self._name)
         # These are the groups that `dirichlet` takes, from the highest dimension down.
         self._constrainable = [self._facets]
         if dim == 3 and edges is not None:
-            topology.create_entities(1)
-            self._constrainable.append(self._atoms(1, as_groups(mesh, 1, edges, "edges"), "edge"))
+            mesh.topology.create_entities(1)
+            self._constrainable.append(Atoms(mesh, 1, as_groups(mesh, 1, edges, "edges"), "edge", self._name))
         if dim > 1:
-            self._points = self._atoms(0, as_groups(mesh, 0, points, "points"), "point")
-            self._constrainable.append(self._points)
+            self._constrainable.append(
+                Atoms(mesh, 0, as_groups(mesh, 0, points, "points"), "point", self._name)
+            )
+        self._points = self._constrainable[-1]
 
     def _classify_facets(self) -> None:
-        """Tell boundary facets from inner ones."""
+        """Find the boundary facets, the atoms on and off the boundary, and whether `dS` can work."""
         topology = self.mesh.topology
         dim = topology.dim
         self._boundary = dolfinx.mesh.exterior_facet_indices(topology)
@@ -104,35 +155,134 @@ class Domain:
         )
 
     def dx(self, *tags: Tag) -> ufl.Measure:
-        """The measure on the union of these groups of cells. No tag: all cells."""
+        """Return the measure on groups of cells.
+
+        Parameters
+        ----------
+        *tags : str or int
+            The names or numbers of the groups. With no tag, the measure covers all cells.
+
+        Returns
+        -------
+        ufl.Measure
+            The measure on the union of the groups. A cell in several of them counts once.
+
+        Raises
+        ------
+        RbocpError
+            If a tag is unknown or selects no cell.
+        """
         return self._measure("dx", self._cells, [self._cells.ids(tag) for tag in tags])
 
     def ds(self, *tags: Tag) -> ufl.Measure:
-        """The measure on the boundary facets in these groups. No tag: the whole boundary."""
+        """Return the measure on groups of boundary facets, as for Neumann and Robin terms.
+
+        Parameters
+        ----------
+        *tags : str or int
+            The names or numbers of groups of facets. With no tag, the measure covers the whole boundary.
+
+        Returns
+        -------
+        ufl.Measure
+            The measure on those facets of the groups that lie on the boundary. Each counts once.
+
+        Raises
+        ------
+        RbocpError
+            If a tag is unknown or selects no facet on the boundary.
+        """
         return self._facet_measure("ds", tags, self._outer_ids, "lies inside {}; use dS for an interface")
 
     def dS(self, *tags: Tag) -> ufl.Measure:
-        """The measure on the inner facets in these groups. No tag: all inner facets."""
+        """Return the measure on groups of inner facets, such as an interface between two materials.
+
+        As always in UFL, the integrand must be restricted to a side, as in ``v("+")`` or ``ufl.avg(v)``.
+
+        Parameters
+        ----------
+        *tags : str or int
+            The names or numbers of groups of facets. With no tag, the measure covers all inner facets.
+
+        Returns
+        -------
+        ufl.Measure
+            The measure on those facets of the groups that lie between two cells. Each counts once.
+
+        Raises
+        ------
+        RbocpError
+            If a tag is unknown or selects no inner facet, or if the mesh is shared by several ranks and was
+            made without ``GhostMode.shared_facet``.
+        """
         if not self._has_both_sides:
             raise RbocpError("dS under MPI needs a mesh made with ghost_mode=GhostMode.shared_facet")
         return self._facet_measure("dS", tags, self._inner_ids, "lies on the boundary of {}; use ds")
 
     def dP(self, *tags: Tag) -> ufl.Measure:
-        """Return the measure that sums over points, each counted once.
+        """Return the measure that sums over points, for point sources, controls and sensors.
 
-        Args:
-            tags: The names or numbers of groups of points, or in one dimension of facets. With no tag, the
-                sum is over all vertices.
+        Parameters
+        ----------
+        *tags : str or int
+            The names or numbers of groups of points, or in one dimension of facets. With no tag, the sum is
+            over all vertices.
+
+        Returns
+        -------
+        ufl.Measure
+            The measure that adds up the values of the integrand at the points. Each counts once.
+
+        Raises
+        ------
+        RbocpError
+            If a tag is unknown or selects no vertex.
         """
         return self._measure("dP", self._points, [self._points.ids(tag) for tag in tags])
 
     def dirichlet(self, value: Any, *tags: Tag) -> Dirichlet:
-        """Return the condition y = value.
+        """Return the Dirichlet condition y = value on groups of facets, edges or points.
 
-        Args:
-            value: A number, a function of x, a Function, a Constant or a scalar UFL expression.
-            tags: The names or numbers of groups of facets, edges or points, inner ones too. A tag that a
-                group of facets has means that group alone. With no tag, it holds on the whole boundary.
+        Give it to `Problem` in ``bcs``. Under MPI, every rank must make this call.
+
+        Parameters
+        ----------
+        value : float, callable, dolfinx.fem.Function, dolfinx.fem.Constant or scalar UFL expression
+            The value of the state. A callable gets the constrained vertices as ``x`` of shape (3, n), and
+            returns n numbers. A value that depends on a `Parameter` must be a UFL expression.
+        *tags : str or int
+            The names or numbers of the groups, which may also lie inside the mesh. A tag that a group of
+            facets has means that group alone. With no tag, the condition holds on the whole boundary.
+
+        Returns
+        -------
+        dolfinx.fem.DirichletBC
+            The condition on the domain's ``space``. It also works in plain DOLFINx.
+
+        Raises
+        ------
+        RbocpError
+            If a tag is unknown, selects nothing, or belongs to both a group of edges and a different group
+            of points. If the value is not a finite real scalar, contains a trial or test function, or belongs
+            to another mesh.
+
+        Examples
+        --------
+        >>> from mpi4py import MPI
+        >>> import dolfinx
+        >>> import numpy as np
+        >>> import rbocp
+        >>> domain = rbocp.Domain(
+        ...     dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 2, 2),
+        ...     facets={"inlet": lambda x: np.isclose(x[0], 0)},
+        ... )
+        >>> domain.dirichlet(0)
+        Dirichlet(0 on the boundary)
+        >>> profile = domain.dirichlet(lambda x: 1 + x[1], "inlet")
+        >>> values = np.zeros(9)
+        >>> profile.set(values)
+        >>> np.sort(values[values != 0]).round(6).tolist()
+        [1.0, 1.5, 2.0]
         """
         with guarded(self.mesh.comm):
             if tags:
@@ -141,10 +291,8 @@ class Domain:
                 dofs = self._dofs(self._facets.dim, self._boundary)
             return Dirichlet(self.space, value, dofs, ", ".join(map(str, tags)) or "the boundary")
 
-    def _atoms(self, dim: int, groups: list[Group], kind: str) -> Atoms:
-        return Atoms(self.mesh, dim, groups, kind, self._name)
-
     def _dofs(self, dim: int, entities: np.ndarray) -> np.ndarray:
+        """Return the degrees of freedom on entities of dimension `dim`. Collective."""
         topology = self.mesh.topology
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
@@ -158,9 +306,9 @@ class Domain:
             present = [str(self._facets) or "no facet tags"]
             present += [f"the {atoms.kind} tags {atoms}" for atoms in self._constrainable[1:] if str(atoms)]
             raise RbocpError(f"no facet tag {shown(tag)} in {self._name}; it has {', and '.join(present)}")
-        dofs = self._dofs(having[0].dim, having[0].entities([tag]))
+        dofs = self._dofs(having[0].dim, having[0].entities(tag))
         if having[0] is not self._facets and len(having) > 1:
-            at_points = self._dofs(0, self._points.entities([tag]))
+            at_points = self._dofs(0, self._points.entities(tag))
             if any(from_all(self.mesh.comm, len(np.setxor1d(dofs, at_points)))):
                 raise RbocpError(
                     f"the tag {shown(tag)} is that of a group of edges and of a group of points in "
@@ -169,6 +317,10 @@ class Domain:
         return dofs
 
     def _facet_measure(self, kind: str, tags: tuple[Tag, ...], usable: set[int], advice: str) -> ufl.Measure:
+        """Return the measure "ds" or "dS" on those atoms of the groups that are `usable` for it.
+
+        `advice` completes the error for a group that has none, with {} for the name of the mesh.
+        """
         for tag in tags:
             others = [atoms.kind for atoms in self._constrainable if atoms.has(tag)]
             if others and others[0] != "facet":
@@ -183,6 +335,7 @@ class Domain:
         return self._measure(kind, self._facets, parts)
 
     def _measure(self, kind: str, atoms: Atoms, parts: list[set[int]]) -> ufl.Measure:
+        """Return the measure on the union of these sets of ids, or everywhere if there are none."""
         # DOLFINx takes a form's MeshTags from its first integral, so untagged measures carry them too.
         ids = tuple(sorted({atom for part in parts for atom in part})) or "everywhere"
         return ufl.Measure(kind, domain=self.mesh, subdomain_id=ids, subdomain_data=atoms.meshtags)
@@ -191,9 +344,9 @@ class Domain:
 def _joined(facets: list[Group], others: list[Group], keyword: str) -> list[Group]:
     """Return the groups of `facets=` with those of another argument that has the same dimension."""
     for group in others:
-        if any((group.name, group.number) == (facet.name, facet.number) for facet in facets):
+        if any(group.label == facet.label for facet in facets):
             raise RbocpError(
-                f"the tag {group} is in facets= and in {keyword}=, but the {keyword} of this mesh are its "
-                "facets; give each group a tag of its own"
+                f"the tag {group.label} is in facets= and in {keyword}=, but the {keyword} of this mesh "
+                "are its facets; give each group a tag of its own"
             )
     return facets + others

@@ -4,8 +4,6 @@ Gmsh saves physical groups only. A solid with one Physical Surface and no Physic
 mesh of triangles, and only the rest of the file tells that more was meant.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from rbocp.mesh.contents import Contents
@@ -14,16 +12,15 @@ from rbocp.mesh.contents import Contents
 def flat_face_warnings(contents: Contents, used: np.ndarray, axes: np.ndarray) -> list[str]:
     """Return a warning, or none, for the mesh that has the nodes `used` and extends along `axes`."""
     dim = len(axes)
-    model = contents.gmsh_model
-    if model is not None and model.dim > dim:
-        evidence = f"its model has a {'volume' if model.dim == 3 else 'surface'}"
+    model_dim = contents.gmsh_model.dim if contents.gmsh_model else 0
+    evidence = ""
+    if model_dim > dim:
+        evidence = f"its model has a {'volume' if model_dim == 3 else 'surface'}"
     elif dim == 2 and contents.points.shape[1] == 3:
         evidence = _beyond_the_plane(contents, used, normal=3 - axes.sum())
-    else:
-        evidence = ""
     if not evidence:
         return []
-    meant = 3 if dim == 2 or (model is not None and model.dim == 3) else 2
+    meant = 3 if dim == 2 or model_dim == 3 else 2
     part = "flat face" if dim == 2 else "straight edge"
     group = "Volume" if meant == 3 else "Surface"
     return [
@@ -33,7 +30,7 @@ def flat_face_warnings(contents: Contents, used: np.ndarray, axes: np.ndarray) -
 
 
 def _beyond_the_plane(contents: Contents, used: np.ndarray, normal: int) -> str:
-    """Say what suggests that the model leaves the plane of the mesh, if anything does."""
+    """Say what suggests that the model leaves the plane across the axis `normal`, or return ""."""
     mesh_points = contents.points[used]
     level = mesh_points[0, normal]
     tolerance = 1e-9 * np.ptp(mesh_points, axis=0).max() + 1e-14 * np.abs(mesh_points).max()

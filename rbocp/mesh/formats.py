@@ -1,7 +1,5 @@
 """Choose the reader for a mesh file."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -36,6 +34,7 @@ def read_contents(path: Path, tag_files: Sequence[Path]) -> Contents:
 
 
 def _read(path: Path, tag_files: Sequence[Path]) -> Contents:
+    """Call the reader for the format of a file, or say what to do with a file that has none."""
     suffix = suffix_of(path)
     if suffix in (".xdmf", ".xmf"):
         return read_xdmf(path, tag_files)

@@ -1,7 +1,5 @@
 """Read a user's Functions as if their ghost values were up to date."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,7 +7,7 @@ from dolfinx import fem
 
 
 def owned_size(function: fem.Function) -> int:
-    """How many entries of a Function's array this rank owns. The ghost values follow them."""
+    """Return how many entries of a Function's array this rank owns. The ghost values follow them."""
     return function.x.index_map.size_local * function.x.block_size
 
 

@@ -1,54 +1,37 @@
 """Groups of cells, facets, edges or points, as the user gives them: by markers or by DOLFINx MeshTags."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
 
 from rbocp.backend import compiled_object
 from rbocp.errors import RbocpError
+from rbocp.mesh.contents import Label, Tag
 from rbocp.parallel import collective, from_all
 
-Tag = str | int
+# A marker gets points as x of shape (3, n), and tells for each whether it is in the group.
 Marker = Callable[[np.ndarray], Any]
 
 
-@dataclass(frozen=True)
-class Group:
-    """A group with a name, a number or both. Every rank has the same groups, each with its own entities."""
+class Group(NamedTuple):
+    """A labelled set of entities. Every rank has the same groups, each with its own local entities."""
 
-    name: str | None
-    number: int | None
+    label: Label
     entities: np.ndarray
-    ignores_case: bool = False
-
-    def answers_to(self, tag: Tag) -> bool:
-        """Tell whether a tag is the group's name or its number."""
-        if self.ignores_case and self.name is not None and isinstance(tag, str):
-            return tag.upper() == self.name.upper()
-        return tag in (self.name, self.number)
-
-    def __str__(self) -> str:
-        if self.name is None:
-            return str(self.number)
-        return self.name if self.number is None else f"{self.name} ({self.number})"
 
 
 def as_groups(mesh: dolfinx.mesh.Mesh, dim: int, given: Any, keyword: str) -> list[Group]:
-    """Return the groups that an argument of `Domain`, such as `cells=`, describes. Collective."""
+    """Return the groups of dimension `dim` that `Domain` was given under `keyword`. Collective."""
     if given is None:
         return []
     if isinstance(given, list) and all(isinstance(group, Group) for group in given):
         return given
     if isinstance(given, Mapping):
         with collective(mesh.comm):
-            groups = [_marked(mesh, dim, tag, marker) for tag, marker in given.items()]
-        return groups
+            return [_marked(mesh, dim, tag, marker) for tag, marker in given.items()]
     if not isinstance(given, dolfinx.mesh.MeshTags):
         raise RbocpError(
             f"{keyword}= takes a mapping from names to marker functions, or DOLFINx MeshTags; "
@@ -61,10 +44,11 @@ def as_groups(mesh: dolfinx.mesh.Mesh, dim: int, given: Any, keyword: str) -> li
     numbers = np.unique(np.concatenate(from_all(mesh.comm, np.unique(given.values))))
     if np.any(numbers != np.round(numbers)):
         raise RbocpError(f"the MeshTags given as {keyword}= must have integer values")
-    return [Group(None, int(number), given.indices[given.values == number]) for number in numbers]
+    return [Group(Label(number=int(number)), given.indices[given.values == number]) for number in numbers]
 
 
 def _marked(mesh: dolfinx.mesh.Mesh, dim: int, tag: Tag, marker: Marker) -> Group:
+    """Return the group that a marker selects: cells by their midpoint, others by all their vertices."""
     if not isinstance(tag, str | int | np.integer):
         raise RbocpError(f"a tag is a name or an integer; got {tag!r}")
     if not callable(marker):
@@ -75,10 +59,11 @@ def _marked(mesh: dolfinx.mesh.Mesh, dim: int, tag: Tag, marker: Marker) -> Grou
         entities = entities[_evaluate(tag, marker, dolfinx.mesh.compute_midpoints(mesh, dim, entities).T)]
     elif len(entities):
         entities = dolfinx.mesh.locate_entities(mesh, dim, partial(_evaluate, tag, marker))
-    return Group(tag, None, entities) if isinstance(tag, str) else Group(None, int(tag), entities)
+    return Group(Label(name=tag) if isinstance(tag, str) else Label(number=int(tag)), entities)
 
 
 def _evaluate(tag: Tag, marker: Marker, x: np.ndarray) -> np.ndarray:
+    """Return a user's marker at the points `x` as a mask, and raise if it fails or gives anything else."""
     try:
         inside = np.asarray(marker(x))
     except Exception as error:

@@ -2,9 +2,10 @@
 
 Every node and element is in one family, and a family lists the groups that it is in. meshio's reader fails
 on a family without groups, on a type of element without families, and on names that are not ASCII.
-"""
 
-from __future__ import annotations
+The file is HDF5 with French abbreviations: ENS_MAA holds the meshes, NOE the nodes with their coordinates
+COO, MAI the elements with their nodes NOD, FAM the family of each, FAS the families, and CHA the fields.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ import h5py
 import numpy as np
 
 from rbocp.errors import RbocpError
-from rbocp.mesh.contents import Contents, Elements, GmshModel
+from rbocp.mesh.contents import Contents, Elements, GmshModel, Label
 from rbocp.mesh.tag_arrays import TagArray, add_groups, is_bookkeeping, tag_arrays
 
 # The kind and dimension of an element, by the start of MED's name for its type.
@@ -22,7 +23,6 @@ _KINDS = {
     "SE": ("line", 1),
     "TR": ("triangle", 2),
     "QU": ("quad", 2),
-    "POG": ("polygon", 2),
     "TE4": ("tetra", 3),
     "T10": ("tetra", 3),
     "H": ("hexahedron", 3),
@@ -46,8 +46,7 @@ def read_med(path: Path) -> Contents:
         families = _families(mesh["FAS"] if "FAS" in mesh else file["FAS"].get(meshes[0], {}))
 
         contents = Contents(_table(step["NOE"]["COO"]).astype(float))
-        nodes = Elements.vertices(np.arange(len(contents.points)))
-        _add_families(contents, nodes, step["NOE"], families)
+        _add_families(contents, Elements.vertices(np.arange(len(contents.points))), step["NOE"], families)
         blocks = {}
         for med_type, entry in step.get("MAI", {}).items():
             blocks[med_type] = _elements(path, med_type, entry)
@@ -67,12 +66,13 @@ def _table(dataset: h5py.Dataset) -> np.ndarray:
 
 
 def _elements(path: Path, med_type: str, entry: h5py.Group) -> Elements:
-    kind, dim = next((known for start, known in _KINDS.items() if med_type.startswith(start)), ("", 0))
-    if kind in ("", "polygon"):
-        raise RbocpError(
-            f"{path} has elements of the type {med_type}; rbocp needs intervals, triangles or tetrahedra"
-        )
-    return Elements(kind, dim, _table(entry["NOD"]).astype(np.int64) - 1)
+    """Return the elements of one of MED's types, and raise for polygons and other unknown types."""
+    for start, (kind, dim) in _KINDS.items():
+        if med_type.startswith(start):
+            return Elements(kind, dim, _table(entry["NOD"]).astype(np.int64) - 1)
+    raise RbocpError(
+        f"{path} has elements of the type {med_type}; rbocp needs intervals, triangles or tetrahedra"
+    )
 
 
 def _families(section: h5py.Group) -> dict[tuple[bool, int], list[str]]:
@@ -82,14 +82,14 @@ def _families(section: h5py.Group) -> dict[tuple[bool, int], list[str]]:
         for family in section.get(part, {}).values():
             # A name has 80 characters.
             names = family["GRO/NOM"][()].tobytes() if "GRO/NOM" in family else b""
-            starts = range(0, len(names), 80)
             families[part == "NOEUD", int(family.attrs["NUM"])] = [
-                _text(names[at : at + 80]) for at in starts
+                _text(names[at : at + 80]) for at in range(0, len(names), 80)
             ]
     return families
 
 
 def _text(padded: bytes) -> str:
+    """Return a name without its padding. It is in UTF-8, or else in Latin-1."""
     name = padded.partition(b"\0")[0].strip()
     try:
         return name.decode()
@@ -100,6 +100,7 @@ def _text(padded: bytes) -> str:
 def _add_families(
     contents: Contents, elements: Elements, entry: h5py.Group, families: dict[tuple[bool, int], list[str]]
 ) -> None:
+    """Add the nodes or elements of `entry` to the groups of their families."""
     if "FAM" not in entry:
         return
     numbers = entry["FAM"][()]
@@ -107,7 +108,7 @@ def _add_families(
     for number in np.unique(numbers[numbers != 0]).tolist():
         names = families.get(("COO" in entry, number)) or [""]
         members = elements.where(numbers == number)
-        contents.tagged += [((name or None, number), members) for name in names]
+        contents.tagged += [(Label(name or None, number), members) for name in names]
 
 
 def _fields(fields: h5py.Group, blocks: dict[str, Elements], warnings: list[str]) -> Iterator[TagArray]:

@@ -1,13 +1,10 @@
 """VTU, VTK, Medit, Nastran and the other formats for which meshio's own reader does the job."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import re
-import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,8 +14,8 @@ import numpy as np
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements, GmshModel, Label
 from rbocp.mesh.coordinates import match_points
-from rbocp.mesh.tag_arrays import TagArray, add_groups, is_bookkeeping, renumbered, tag_arrays
-from rbocp.mesh.text import open_text, suffix_of
+from rbocp.mesh.tag_arrays import TagArray, add_groups, is_bookkeeping, required, tag_arrays
+from rbocp.mesh.text import filled_lines, read_text, suffix_of, temporary_file
 
 _TEXT_FORMATS = {"nastran", "netgen", "su2", "avsucd", "off", "obj", "tecplot", "permas"}
 
@@ -27,8 +24,7 @@ def meshio_format(path: Path) -> str | None:
     """Return the name of the module of meshio that reads this file, if there is one."""
     suffix = suffix_of(path)
     if suffix == ".msh":
-        with open_text(path) as text:
-            return "ansys" if text.read(1000).lstrip().startswith("(") else None
+        return "ansys" if read_text(path, 1000).lstrip().startswith("(") else None
     names = meshio.extension_to_filetypes.get(suffix, [])
     return next((name for name in names if hasattr(getattr(meshio, name, None), "read")), None)
 
@@ -38,8 +34,9 @@ def read_with_meshio(path: Path, tag_files: Sequence[Path]) -> Contents:
     messages: list[str] = []
     mesh = _read(path, messages)
     blocks = _blocks(mesh)
-    contents = Contents(np.asarray(mesh.points, dtype=float), blocks, warnings=messages)
-    contents.tags_are_separate = bool(tag_files)
+    contents = Contents(
+        np.asarray(mesh.points, dtype=float), blocks, warnings=messages, tags_are_separate=bool(tag_files)
+    )
     # These are the physical groups as `meshio convert` names them, and as Gmsh does in a VTK file.
     physical = mesh.cell_data.get("gmsh:physical") or mesh.cell_data.get("CellEntityIds", [])
     if any(np.any(numbers > 0) for numbers in physical):
@@ -49,18 +46,14 @@ def read_with_meshio(path: Path, tag_files: Sequence[Path]) -> Contents:
     for file in tag_files:
         other = _read(file, messages)
         index = match_points(np.asarray(other.points, dtype=float), contents.points)
-        found = [renumbered(array, index) for array in _arrays(other, messages)]
-        if not found:
-            raise RbocpError(
-                f"{file} has no tags: it holds no integer array with one value per cell or facet"
-            )
-        arrays += found
+        arrays += required([array.renumbered(index) for array in _arrays(other, messages)], file)
     add_groups(contents, arrays)
 
     names = _names(mesh, path)
-    for position, ((name, number), elements) in enumerate(contents.tagged):
-        if number is not None and name is None:
-            contents.tagged[position] = ((names.get((elements.dim, number)), number), elements)
+    contents.tagged = [
+        (Label(label.name or names.get((elements.dim, label.number)), label.number), elements)
+        for label, elements in contents.tagged
+    ]
     contents.tagged += [*_sets(mesh, blocks, meshio_format(path)), *_sets_stored_as_arrays(arrays)]
     return contents
 
@@ -97,11 +90,12 @@ def _read(path: Path, messages: list[str]) -> meshio.Mesh:
 
 
 class _FiniteFile(io.FileIO):
-    """Raises at the end of a truncated file, where some of meshio's readers would ask for more for ever."""
+    """A file that raises at its end, where some of meshio's readers would ask for more for ever."""
 
     reads_at_end = 0
 
     def readinto(self, buffer: Any, /) -> int | None:
+        """Read as usual, but raise after too many reads in a row that find nothing."""
         count = super().readinto(buffer)
         self.reads_at_end = 0 if count else self.reads_at_end + 1
         if self.reads_at_end > 100:
@@ -111,42 +105,44 @@ class _FiniteFile(io.FileIO):
 
 @contextlib.contextmanager
 def _source(path: Path, name: str) -> Iterator[str | IO[Any]]:
-    """Yield the file, or its name, as the format's reader takes it. Text is copied into plain UTF-8."""
+    """Yield the file, or its name, as the reader of the format `name` takes it. Text is copied first."""
     if name == "tetgen":
         _check_tetgen(path)
     if name in ("ansys", "mdpa", "ply"):
         with io.BufferedReader(_FiniteFile(path)) as stream:
             yield stream
-        return
-    if not _is_text(path, name):
-        yield str(path)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, f"mesh{suffix_of(path)}")
-        with open_text(path) as text, copy.open("w", encoding="utf-8") as clean:
-            if name == "nastran":
-                clean.write(_bulk_data(text.read()))
-            elif name == "vtk":  # Its title is a line of its own, also if it is blank.
-                clean.write(text.read().lstrip())
-            else:
-                clean.writelines(f"{line}\n" for line in map(str.strip, text) if line)
-        with io.TextIOWrapper(io.BufferedReader(_FiniteFile(copy)), encoding="utf-8") as finite:
+    elif _is_text(path, name):
+        with (
+            temporary_file(f"mesh{suffix_of(path)}", _mended_text(path, name)) as copy,
+            io.TextIOWrapper(io.BufferedReader(_FiniteFile(copy)), encoding="utf-8") as finite,
+        ):
             yield finite if name in _TEXT_FORMATS else str(copy)
+    else:
+        yield str(path)
+
+
+def _mended_text(path: Path, name: str) -> Iterable[str]:
+    """Return the text of a file, in pieces, as meshio's reader of the format `name` expects it."""
+    if name == "nastran":  # Gmsh does not write the line that begins the bulk data.
+        text = read_text(path)
+        return [text if "BEGIN BULK" in text else f"BEGIN BULK\n{text}"]
+    if name == "vtk":  # Its title is a line of its own, also if it is blank.
+        return [read_text(path).lstrip()]
+    return filled_lines(path)
 
 
 def _is_text(path: Path, name: str) -> bool:
+    """Tell whether a file of the format `name` is text that is to be copied before meshio reads it."""
     if name != "vtk":
         return name in _TEXT_FORMATS or suffix_of(path) == ".mesh"
-    with open_text(path) as text:
-        return bool(re.search(r"^\s*ASCII\s*$", text.read(1000), re.MULTILINE | re.IGNORECASE))
+    return bool(re.search(r"^\s*ASCII\s*$", read_text(path, 1000), re.MULTILINE | re.IGNORECASE))
 
 
 def _check_complete(path: Path, name: str, mesh: meshio.Mesh, messages: list[str]) -> None:
     """Notice the truncated text files that meshio reads as smaller meshes."""
     if name not in ("vtk", "medit") or not _is_text(path, name):
         return
-    with open_text(path) as file:
-        text = file.read()
+    text = read_text(path)
     count = sum(len(block) for block in mesh.cells)
     declared = re.search(r"^\s*CELL_TYPES\s+(\d+)", text, re.MULTILINE)
     if declared and count < int(declared[1]):
@@ -155,21 +151,17 @@ def _check_complete(path: Path, name: str, mesh: meshio.Mesh, messages: list[str
         messages.append("does not close with End, so it may be truncated")
 
 
-def _bulk_data(text: str) -> str:
-    """Add the line with which meshio expects Nastran's bulk data to begin. Gmsh writes none."""
-    return text if "BEGIN BULK" in text else f"BEGIN BULK\n{text}"
-
-
 def _check_tetgen(path: Path) -> None:
+    """Raise unless both files of a TetGen mesh exist and hold more than comments."""
     for file in (path.with_suffix(".node"), path.with_suffix(".ele")):
         if not file.is_file():
             raise RbocpError(f"{path} needs {file.name}, which is missing; copy the two together")
-        with open_text(file) as text:
-            if not any(line.partition("#")[0].strip() for line in text):
-                raise RbocpError(f"{file} is truncated: it holds no numbers")
+        if all(line.startswith("#") for line in filled_lines(file)):
+            raise RbocpError(f"{file} is truncated: it holds no numbers")
 
 
 def _blocks(mesh: meshio.Mesh) -> list[Elements]:
+    """Return the elements of the mesh, one entry for each of meshio's blocks."""
     # The faces of polyhedra form no array. Such cells are refused, and need only be counted.
     return [
         Elements(block.type, block.dim, np.zeros((len(block), 1), dtype=np.int64))
@@ -180,6 +172,7 @@ def _blocks(mesh: meshio.Mesh) -> list[Elements]:
 
 
 def _arrays(mesh: meshio.Mesh, messages: list[str]) -> Iterator[TagArray]:
+    """Yield the arrays on elements and on nodes that may hold tags."""
     blocks = _blocks(mesh)
     for name, parts in mesh.cell_data.items():
         if parts and not is_bookkeeping(name):
@@ -193,36 +186,36 @@ def _arrays(mesh: meshio.Mesh, messages: list[str]) -> Iterator[TagArray]:
                     yield array
 
 
-def _names(mesh: meshio.Mesh, path: Path) -> dict[tuple[int, int], str]:
-    """Return the names that the file gives to its numbers, by dimension and number."""
-    names = {}
+def _names(mesh: meshio.Mesh, path: Path) -> dict[tuple[int, int | None], str]:
+    """Return the names that a file of Netgen or SU2 gives to its numbers, by dimension and number."""
+    names: dict[tuple[int, int | None], str] = {}
     if "netgen:index" in mesh.cell_data:
         names = {(int(dim), int(number)): name for name, (number, dim) in mesh.field_data.items()}
     if "su2:tag" in mesh.cell_data:
         # meshio numbers a named marker by counting on from the one before.
         number = 0
-        with open_text(path) as text:
-            for marker in re.findall(r"^\s*MARKER_TAG\s*=\s*(\S+)", text.read(), re.MULTILINE):
-                number = int(marker) if marker.isdecimal() else number + 1
-                if not marker.isdecimal():
-                    names[mesh.points.shape[1] - 1, number] = marker
+        for marker in re.findall(r"^\s*MARKER_TAG\s*=\s*(\S+)", read_text(path), re.MULTILINE):
+            number = int(marker) if marker.isdecimal() else number + 1
+            if not marker.isdecimal():
+                names[mesh.points.shape[1] - 1, number] = marker
     return names
 
 
 def _sets(mesh: meshio.Mesh, blocks: list[Elements], name: str | None) -> Iterator[tuple[Label, Elements]]:
+    """Yield the named sets of elements and of nodes in a file of the format `name`."""
     # meshio counts the members of FLAC3D's sets through all blocks, and those of other sets in each block.
     sizes = [len(block.nodes) if name == "flac3d" else 0 for block in blocks]
     starts = np.cumsum([0, *sizes[:-1]])
     for set_name, parts in mesh.cell_sets.items():
         for block, start, members in zip(blocks, starts, parts, strict=False):
             if members is not None and len(members):
-                yield (set_name, None), block.where(np.asarray(members, dtype=np.int64) - start)
+                yield Label(set_name), block.where(np.asarray(members, dtype=np.int64) - start)
     for set_name, members in mesh.point_sets.items():
-        yield (set_name, None), Elements.vertices(members)
+        yield Label(set_name), Elements.vertices(members)
 
 
 def _sets_stored_as_arrays(arrays: list[TagArray]) -> Iterator[tuple[Label, Elements]]:
-    """meshio writes the sets "a" and "b" to VTU as an array "a-b" of 0, 1 and, for the rest, -1."""
+    """Yield the sets in a VTU file. meshio writes "a" and "b" as an array "a-b" of 0, 1 and elsewhere -1."""
     for name in dict.fromkeys(array.name for array in arrays):
         parts = [array for array in arrays if array.name == name]
         values = np.concatenate([part.values for part in parts])
@@ -230,4 +223,4 @@ def _sets_stored_as_arrays(arrays: list[TagArray]) -> Iterator[tuple[Label, Elem
         if values.dtype.kind == "i" and values.max() == len(set_names) - 1 > values.min() >= -1:
             for number, set_name in enumerate(set_names):
                 for part in parts:
-                    yield (set_name, None), part.elements.where(part.values == number)
+                    yield Label(set_name), part.elements.where(part.values == number)

@@ -1,7 +1,5 @@
 """Read a mesh file on one rank and distribute it with its groups."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Sequence
@@ -19,6 +17,7 @@ from rbocp.mesh.domain import Domain
 from rbocp.mesh.groups import Group
 from rbocp.mesh.rows import find_rows
 from rbocp.mesh.simplices import Simplices, simplices
+from rbocp.mesh.text import first_bytes
 from rbocp.parallel import collective, guarded
 
 File = str | os.PathLike[str]
@@ -27,13 +26,59 @@ File = str | os.PathLike[str]
 def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Sequence[File] = ()) -> Domain:
     """Read a mesh file with its groups of cells, facets, edges and points.
 
-    Args:
-        path: A mesh of intervals, triangles or tetrahedra from Gmsh, or in XDMF, DOLFIN XML, Abaqus, MED,
-            VTU or another format that meshio reads.
-        comm: The ranks that share the mesh. Rank 0 reads and gives any warning, and an error is raised on
-            every rank.
-        tags: One or more further files with the tags of an XDMF, DOLFIN XML or VTU mesh. The files
-            NAME_physical_region.xml and NAME_facet_region.xml beside NAME.xml are found without it.
+    The elements of highest dimension are the cells. Unused nodes are dropped, and so are constant
+    coordinates: triangles in the plane y = 1 give a two-dimensional mesh. Under MPI, every rank must make
+    this call. Rank 0 reads the file and gives any warning, and an error is raised on every rank.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A mesh of intervals, triangles or tetrahedra from Gmsh (format 2.2 or 4.1), or in XDMF, DOLFIN XML,
+        Abaqus, MED, VTU or another format that meshio reads. Except for Gmsh, the suffix tells the format.
+    comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
+        The ranks that share the mesh.
+    tags : str, os.PathLike or a sequence of them, default ()
+        Further files with the tags of an XDMF, DOLFIN XML or VTU mesh. The files ``NAME_physical_region.xml``
+        and ``NAME_facet_region.xml`` beside ``NAME.xml`` are found without it.
+
+    Returns
+    -------
+    Domain
+        The mesh, whose groups have the names and numbers that the file gives them.
+
+    Raises
+    ------
+    RbocpError
+        If a file is missing, truncated or of an unknown format, if the cells are no simplices, have zero size
+        or form a curved surface, or if the files in ``tags`` do not fit the mesh.
+
+    Warns
+    -----
+    UserWarning
+        If something is left out, such as the nodes of second order, or if the mesh looks unintended, as when
+        its parts are not joined or it is one flat face of a solid.
+
+    See Also
+    --------
+    Domain : Name the parts of a DOLFINx mesh.
+
+    Examples
+    --------
+    A square of two triangles, each in a group of its own:
+
+    >>> import meshio
+    >>> import rbocp
+    >>> square = meshio.Mesh(
+    ...     points=[[0.0, 0.0, 0.0], [1.0, 0.0, 0.0], [1.0, 1.0, 0.0], [0.0, 1.0, 0.0]],
+    ...     cells={"triangle": [[0, 1, 2], [0, 2, 3]]},
+    ...     cell_data={"region": [[1, 2]]},
+    ... )
+    >>> square.write("square.vtu")
+    >>> domain = rbocp.read_mesh("square.vtu")
+    >>> domain
+    Domain(4 vertices, 2 triangle cells; cell tags: 1, 2; facet tags: none)
+    >>> domain.mesh.geometry.dim
+    2
     """
     whole = None
     with collective(comm):
@@ -42,17 +87,13 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
             whole = _load(_existing(path), [_existing(file) for file in tag_files])
             for warning in whole.warnings:
                 warnings.warn(f"{path} {warning}", stacklevel=2)
-    labelled, ignore_case = comm.bcast(whole and (whole.groups, whole.names_ignore_case))
+    labelled = comm.bcast(whole.groups if whole else None)
     with guarded(comm):
-        return _distributed(comm, whole, labelled, ignore_case, Path(path).name)
+        return _distributed(comm, whole, labelled, Path(path).name)
 
 
 def _distributed(
-    comm: MPI.Comm,
-    whole: Simplices | None,
-    labelled: list[dict[Label, np.ndarray]],
-    ignore_case: bool,
-    name: str,
+    comm: MPI.Comm, whole: Simplices | None, labelled: list[dict[Label, np.ndarray]], name: str
 ) -> Domain:
     """Share out the mesh that rank 0 holds as `whole`. `labelled` are its groups, by dimension."""
     dim = len(labelled) - 1
@@ -65,7 +106,7 @@ def _distributed(
         if comm.size > 1
         else None,
     )
-    groups = [_local_groups(mesh, each, labelled[each], ignore_case) for each in range(dim + 1)]
+    groups = [_local_groups(mesh, each, labelled[each]) for each in range(dim + 1)]
     return Domain(
         mesh,
         cells=groups[dim],
@@ -77,15 +118,15 @@ def _distributed(
 
 
 def _existing(file: File) -> Path:
+    """Return the path of a file, and raise unless it can be read and is not empty."""
     if not isinstance(file, str | os.PathLike):
         raise RbocpError(
             f"read_mesh takes file names, not {type(file).__name__}; for a DOLFINx mesh use Domain"
         )
     path = Path(file).expanduser()
     try:
-        with path.open("rb") as opened:
-            if not opened.read(1):
-                raise RbocpError(f"{path} is empty")
+        if not first_bytes(path, 1):
+            raise RbocpError(f"{path} is empty")
     except FileNotFoundError:
         raise RbocpError(f"{path} does not exist (looked in {path.absolute().parent})") from None
     except OSError as error:
@@ -94,6 +135,7 @@ def _existing(file: File) -> Path:
 
 
 def _load(path: Path, tag_files: list[Path]) -> Simplices:
+    """Return the checked mesh of a file. Only this needs meshio and h5py, so they are imported here."""
     try:
         from rbocp.mesh.formats import read_contents
     except ImportError as error:
@@ -101,10 +143,8 @@ def _load(path: Path, tag_files: list[Path]) -> Simplices:
     return simplices(read_contents(path, tag_files), str(path))
 
 
-def _local_groups(
-    mesh: dolfinx.mesh.Mesh, dim: int, members: dict[Label, np.ndarray], ignore_case: bool
-) -> list[Group]:
-    """Find this rank's entities in the groups of one dimension."""
+def _local_groups(mesh: dolfinx.mesh.Mesh, dim: int, members: dict[Label, np.ndarray]) -> list[Group]:
+    """Return the groups of one dimension with this rank's entities. `members` is as in `Simplices.groups`."""
     if not members:
         return []
     if dim == mesh.topology.dim:
@@ -112,10 +152,7 @@ def _local_groups(
         entities = [np.flatnonzero(np.isin(original, cells)) for cells in members.values()]
     else:
         entities = [rows[rows >= 0] for rows in find_rows(_vertices(mesh, dim), list(members.values()))]
-    return [
-        Group(name, number, found, ignore_case)
-        for (name, number), found in zip(members, entities, strict=True)
-    ]
+    return [Group(label, found) for label, found in zip(members, entities, strict=True)]
 
 
 def _vertices(mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:

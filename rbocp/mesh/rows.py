@@ -1,7 +1,5 @@
 """Simplices as rows of vertex indices: their faces, and which rows are equal."""
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np
@@ -18,7 +16,7 @@ def faces(cells: np.ndarray, dim: int) -> np.ndarray:
 
 
 def row_ids(rows: np.ndarray) -> np.ndarray:
-    """Number the distinct rows in lexical order, several times as fast as np.unique(axis=0)."""
+    """Return the rank of each row among the distinct ones. np.unique(axis=0) is several times slower."""
     order = np.lexsort(rows.T[::-1])
     ids = np.zeros(len(rows), dtype=np.int64)
     ids[order[1:]] = np.cumsum(np.any(np.diff(rows[order], axis=0) != 0, axis=1))
@@ -32,15 +30,14 @@ def multiplicities(rows: np.ndarray) -> np.ndarray:
 
 
 def find_rows(table: np.ndarray, wanted: list[np.ndarray]) -> list[np.ndarray]:
-    """Return for each array in `wanted` the index in `table` of each of its rows, or -1."""
-    if not wanted:
-        return []
+    """Return for each of one or more arrays in `wanted` the index in `table` of each of its rows, or -1."""
     rows = np.vstack(wanted)
     candidates = np.flatnonzero(np.isin(table, rows).all(axis=1))
     ids = row_ids(np.vstack([table[candidates], rows]))
     index = np.full(len(ids), -1)
     index[ids[: len(candidates)]] = candidates
-    return np.split(index[ids[len(candidates) :]], np.cumsum([len(part) for part in wanted])[:-1])
+    ends = np.cumsum([len(part) for part in wanted])
+    return np.split(index[ids[len(candidates) :]], ends[:-1])
 
 
 def find_numbers(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -3,16 +3,17 @@
 Files keep tags and material values in arrays of the same kind. The array's name and type tell them apart.
 """
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
 
 import numpy as np
 
-from rbocp.mesh.contents import Contents, Elements
+from rbocp.errors import RbocpError
+from rbocp.mesh.contents import Contents, Elements, Label
 
 # An array with more values than this numbers the elements rather than groups them.
 MAX_GROUPS = 4096
@@ -55,8 +56,13 @@ class TagArray:
         """Tell whether the name or the type suggests a material's values rather than tags."""
         return self.likeness[:2] < (0, True)
 
+    def renumbered(self, index: np.ndarray) -> Self:
+        """Return the array with `index[node]` for each node of its elements."""
+        return replace(self, elements=replace(self.elements, nodes=index[self.elements.nodes]))
+
 
 def _words(name: str) -> str:
+    """Return a name as lower-case words with spaces: "cell entity ids" for CellEntityIds."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
 
@@ -83,23 +89,31 @@ def tag_arrays(
     return [TagArray(name, block, part) for block, part in parts if len(part)]
 
 
-def add_groups(contents: Contents, arrays: Iterable[TagArray], *, share_numbers: bool = False) -> None:
+def required(arrays: list[TagArray], tag_file: Path) -> list[TagArray]:
+    """Return the arrays of a file that the user gave for its tags, and raise if it has none."""
+    if not arrays:
+        raise RbocpError(
+            f"{tag_file} has no tags: it holds no integer array with one value per cell or facet"
+        )
+    return arrays
+
+
+def add_groups(contents: Contents, arrays: list[TagArray], *, share_numbers: bool = False) -> None:
     """Add a group for each value of each array.
 
     Where a dimension has several arrays, a group is named "array:value", and the plain numbers go to the
     arrays that look most like tags. With `share_numbers`, the others get the numbers that are left.
     """
-    by_dimension = defaultdict(list)
-    for array in arrays:
-        by_dimension[array.elements.dim].append(array)
-    for dim, its_arrays in by_dimension.items():
-        _add_dimension(contents, dim, its_arrays, share_numbers)
+    for dim in range(4):
+        _add_dimension(contents, dim, [array for array in arrays if array.elements.dim == dim], share_numbers)
 
 
 def _add_dimension(contents: Contents, dim: int, arrays: list[TagArray], share_numbers: bool) -> None:
+    """Add the groups of the arrays on elements of dimension `dim`, by the rules of `add_groups`."""
     # Arrays of one name in several files are one array, unless some hold integers and others do not.
     integer_names = {array.name for array in arrays if array.values.dtype.kind != "f"}
     likeness = {}
+    # These are the elements that have a value, by that value and by the name of the array.
     groups: dict[int, dict[str, list[Elements]]] = defaultdict(lambda: defaultdict(list))
     for array in arrays:
         is_namesake = array.values.dtype.kind == "f" and array.name in integer_names
@@ -109,28 +123,21 @@ def _add_dimension(contents: Contents, dim: int, arrays: list[TagArray], share_n
                 likeness[name] = array.likeness
                 groups[int(value)][name].append(array.elements.where(array.values == value))
 
-    taken = {number for (_, number), elements in contents.tagged if elements.dim == dim}
+    taken = {label.number for label, elements in contents.tagged if elements.dim == dim}
     for number, by_array in groups.items():
         best = max(likeness[name] for name in (by_array if share_numbers else likeness))
         owners = [name for name in by_array if likeness[name] == best]
         # A number that equally likely arrays give to different elements would be ambiguous.
-        if number in taken or not all(_same(by_array[owners[0]], by_array[name]) for name in owners[1:]):
+        if number in taken or not all(
+            np.array_equal(_distinct(by_array[owners[0]]), _distinct(by_array[name])) for name in owners[1:]
+        ):
             owners = []
         for name, parts in by_array.items():
             is_plain = name in owners and len(likeness) == 1
-            label = (None if is_plain else f"{name}:{number}", number if name in owners else None)
+            label = Label(None if is_plain else f"{name}:{number}", number if name in owners else None)
             contents.tagged += [(label, elements) for elements in parts]
 
 
-def _same(first: list[Elements], second: list[Elements]) -> bool:
-    def distinct(parts: list[Elements]) -> np.ndarray:
-        corners = np.vstack([part.nodes[:, : part.dim + 1] for part in parts])
-        return np.unique(np.sort(corners, axis=1), axis=0)
-
-    return np.array_equal(distinct(first), distinct(second))
-
-
-def renumbered(array: TagArray, index: np.ndarray) -> TagArray:
-    """Return the array with `index[node]` for each node of its elements."""
-    elements = array.elements
-    return TagArray(array.name, Elements(elements.kind, elements.dim, index[elements.nodes]), array.values)
+def _distinct(parts: list[Elements]) -> np.ndarray:
+    """Return the corners of the elements in a form that depends on neither their order nor repetitions."""
+    return np.unique(np.sort(np.vstack([part.corners for part in parts]), axis=1), axis=0)

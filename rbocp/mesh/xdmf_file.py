@@ -1,7 +1,5 @@
 """XDMF from DOLFINx or meshio. meshio reads the arrays; its own `read` takes only files with one grid."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -11,13 +9,17 @@ from xml.etree import ElementTree
 
 import meshio
 import numpy as np
-from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
-from meshio.xdmf.main import XdmfReader
 
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements, GmshModel
 from rbocp.mesh.coordinates import match_points
-from rbocp.mesh.tag_arrays import TagArray, add_groups, renumbered, tag_arrays
+from rbocp.mesh.meshio_internals import (
+    XdmfReader,
+    read_data_item,
+    xdmf_idx_to_meshio_type,
+    xdmf_to_meshio_type,
+)
+from rbocp.mesh.tag_arrays import TagArray, add_groups, required, tag_arrays
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 # In a mixed topology, points, lines and polygons state their number of nodes. Other kinds end in it.
@@ -27,6 +29,8 @@ _NODE_COUNTS = {"triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, 
 
 @dataclass(frozen=True)
 class _Grid:
+    """The points of a grid if it has its own, its elements, and its named arrays with one row per element."""
+
     points: np.ndarray | None
     blocks: list[Elements]
     arrays: list[tuple[str, np.ndarray]]
@@ -40,12 +44,7 @@ def read_xdmf(path: Path, tag_files: Sequence[Path]) -> Contents:
     contents = Contents(grids[0].points, grids[0].blocks, tags_are_separate=bool(tag_files))
     arrays = list(_tag_arrays(path, grids, contents))
     for file in tag_files:
-        found = list(_tag_arrays(file, _grids(file), contents))
-        if not found:
-            raise RbocpError(
-                f"{file} has no tags: it holds no integer array with one value per cell or facet"
-            )
-        arrays += found
+        arrays += required(list(_tag_arrays(file, _grids(file), contents)), file)
     if any(array.name == "gmsh:physical" and array.values.any() for array in arrays):
         contents.gmsh_model = GmshModel()
     add_groups(contents, arrays, share_numbers=True)
@@ -67,10 +66,11 @@ def _tag_arrays(file: Path, grids: list[_Grid], contents: Contents) -> Iterator[
         if any(np.any((block.nodes < 0) | (block.nodes >= len(points))) for block in grid.blocks):
             raise RbocpError(f"the tags in {file} use nodes that the mesh does not have")
         index = match_points(points, contents.points)
-        yield from (renumbered(array, index) for array in arrays)
+        yield from (array.renumbered(index) for array in arrays)
 
 
 def _grids(path: Path) -> list[_Grid]:
+    """Read all grids of a file that have elements, and raise if there is none."""
     try:
         root = ElementTree.parse(path).getroot()
     except (ElementTree.ParseError, ValueError, LookupError) as error:
@@ -87,25 +87,10 @@ def _grids(path: Path) -> list[_Grid]:
 
 
 def _grid(path: Path, root: ElementTree.Element, grid: ElementTree.Element) -> _Grid:
-    topology, geometry = grid.findall("Topology")[0], grid.find("Geometry")
-    kind = topology.get("TopologyType") or topology.get("Type") or ""
-    if kind.lower() == "mixed":
-        blocks = _mixed_blocks(_array(path, root, topology).astype(np.int64).ravel().tolist())
-    elif kind.lower() in _KINDS:
-        nodes = _array(path, root, topology).astype(np.int64)
-        count = int(topology.get("NumberOfElements", len(nodes)))
-        blocks = [_block(_KINDS[kind.lower()], nodes.reshape(count, -1))] if nodes.size else []
-    else:
-        raise RbocpError(f"{path} has the topology {kind!r}; rbocp needs intervals, triangles or tetrahedra")
-
-    points = None
-    if geometry is not None:
-        layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
-        if layout.upper() not in ("X", "XY", "XYZ"):
-            raise RbocpError(f"{path} has the geometry type {layout!r}; only X, XY and XYZ are read")
-        points = _array(path, root, geometry).astype(float)
-        points = points if points.ndim == 2 else points.reshape(-1, len(layout))
-
+    """Read one <Grid> of the file whose XML is `root`."""
+    blocks = _blocks(path, root, grid.findall("Topology")[0])
+    geometry = grid.find("Geometry")
+    points = None if geometry is None else _points(path, root, geometry)
     arrays = []
     for attribute in grid.findall("Attribute"):
         name = attribute.get("Name", "tags")
@@ -117,18 +102,39 @@ def _grid(path: Path, root: ElementTree.Element, grid: ElementTree.Element) -> _
     return _Grid(points, blocks, arrays)
 
 
+def _points(path: Path, root: ElementTree.Element, geometry: ElementTree.Element) -> np.ndarray:
+    """Return the points of a <Geometry> as rows."""
+    layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+    if layout.upper() not in ("X", "XY", "XYZ"):
+        raise RbocpError(f"{path} has the geometry type {layout!r}; only X, XY and XYZ are read")
+    points = _array(path, root, geometry).astype(float)
+    return points if points.ndim == 2 else points.reshape(-1, len(layout))
+
+
+def _blocks(path: Path, root: ElementTree.Element, topology: ElementTree.Element) -> list[Elements]:
+    """Return the elements of a <Topology>, in runs of one kind."""
+    name = topology.get("TopologyType") or topology.get("Type") or ""
+    if name.lower() not in ("mixed", *_KINDS):
+        raise RbocpError(f"{path} has the topology {name!r}; rbocp needs intervals, triangles or tetrahedra")
+    numbers = _array(path, root, topology).astype(np.int64)
+    if name.lower() == "mixed":
+        elements = _mixed_elements(numbers.ravel().tolist())
+        runs = groupby(elements, key=lambda element: (element[0], len(element[1])))
+        return [_block(kind, np.array([nodes for _, nodes in run])) for (kind, _), run in runs]
+    count = int(topology.get("NumberOfElements", len(numbers)))
+    return [_block(_KINDS[name.lower()], numbers.reshape(count, -1))] if numbers.size else []
+
+
 def _block(kind: str, nodes: np.ndarray) -> Elements:
+    """Return elements of a kind that meshio names, with the dimension of that kind."""
     return Elements(kind, meshio.CellBlock(kind, nodes).dim, nodes)
 
 
-def _mixed_blocks(numbers: list[int]) -> list[Elements]:
-    """Split a mixed topology into runs of one kind. meshio fails on points and on second order."""
-    runs = groupby(_mixed_elements(numbers), key=lambda element: (element[0], len(element[1])))
-    return [_block(kind, np.array([nodes for _, nodes in run])) for (kind, _), run in runs]
-
-
 def _mixed_elements(numbers: list[int]) -> Iterator[tuple[str, list[int]]]:
-    """Yield each element's kind and nodes. Its record is a code, for some kinds a count, and the nodes."""
+    """Yield the kind and the nodes of each element of a mixed topology.
+
+    Its record is a code, for some kinds a count, and the nodes. meshio fails on points and on second order.
+    """
     position = 0
     while position < len(numbers):
         code = numbers[position]
@@ -147,11 +153,12 @@ def _mixed_elements(numbers: list[int]) -> Iterator[tuple[str, list[int]]]:
 
 
 def _array(path: Path, root: ElementTree.Element, parent: ElementTree.Element) -> np.ndarray:
+    """Return the array of the one <DataItem> in `parent`, after mending what meshio would misread."""
     (item,) = parent.findall("DataItem")
     layout = item.attrib.setdefault("Format", "XML")
     text = (item.text or "").strip()
     if "Reference" in item.attrib:
-        return XdmfReader(path)._read_data_item(item, root)
+        return read_data_item(XdmfReader(path), item, root)
     if layout == "XML":
         # DOLFINx writes all digits and no precision, which would mean single precision.
         item.set("Precision", "8")
@@ -163,7 +170,7 @@ def _array(path: Path, root: ElementTree.Element, parent: ElementTree.Element) -
             item.text = str(data)
         if not data.is_file():
             raise RbocpError(f"{path} keeps its arrays in {data}, which is missing; copy the two together")
-    values = XdmfReader(path)._read_data_item(item, root)
+    values = read_data_item(XdmfReader(path), item, root)
     if values.size != np.prod([int(length) for length in item.attrib["Dimensions"].split()]):
         raise ValueError(f"{text} does not have the declared size")
     return values
