@@ -1,7 +1,5 @@
 """The Newton system as one block matrix, for small α."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -12,7 +10,7 @@ from petsc4py import PETSc
 from rbocp.control.law import Derivative
 from rbocp.errors import ConvergenceError
 from rbocp.full.distribution import Distribution
-from rbocp.full.solvers import MUMPS_ROOM, factorize, parallel_package, set_up
+from rbocp.full.solvers import MUMPS_ROOM, make_direct, parallel_package, set_up
 from rbocp.parallel import from_all
 
 
@@ -40,6 +38,7 @@ class BlockSolver:
         self.balance = math.sqrt(largest([m]) / h) if (h := largest(slopes)) else largest([m])
         blocks = [(0, 0, a), (1, 1, a.T), (1, 0, -m / self.balance)]
         blocks += [(0, 1, self.balance * slope) for slope in slopes]
+        # The two unknowns of a degree of freedom lie side by side, so each rank keeps its rows.
         sizes = 2 * distribution.owned, 2 * distribution.operators.size
         self.mat: Any = PETSc.Mat().create(distribution.comm)
         self.mat.setSizes((sizes, sizes))
@@ -51,13 +50,13 @@ class BlockSolver:
         self.ksp = PETSc.KSP().create(distribution.comm)
         self.ksp.setOptionsPrefix("rbocp_block_")
         self.ksp.setOperators(self.mat)
-        factorize(self.ksp, "lu", parallel_package())
+        make_direct(self.ksp, "lu", parallel_package())
         self.ksp.setFromOptions()
         set_up(self.ksp.getPC(), {MUMPS_ROOM: 200})  # This system delays many pivots.
         self.x, self.b = self.mat.createVecs()
 
     def solve(self, weighted: np.ndarray) -> np.ndarray:
-        """e such that r + e = (I + A⁻¹H A⁻ᵀM)⁻¹ r, given M r."""
+        """Return the e with r + e = (I + A⁻¹H A⁻ᵀM)⁻¹ r, given M r."""
         scaling = self.scaling[: self.distribution.owned]
         self.b.array[0::2] = 0.0
         self.b.array[1::2] = scaling * self.distribution.summed(weighted) / self.balance
@@ -67,5 +66,6 @@ class BlockSolver:
         return self.distribution.spread(scaling * self.x.array[0::2])
 
     def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
         for item in (self.ksp, self.mat, self.x, self.b):
             item.destroy()

@@ -1,7 +1,5 @@
 """Compute what `Stability` needs: eigenvalue bounds per term, and anchors for the coercivity constant."""
 
-from __future__ import annotations
-
 import logging
 import math
 
@@ -24,23 +22,31 @@ SHARPNESS = 0.7
 
 
 def _symmetric(matrix: Matrix) -> Matrix:
+    """Return the symmetric part."""
     return ((matrix + matrix.T) / 2).tocsr()
 
 
 def not_coercive(mu: ParameterValue) -> RbocpError:
+    """Return the error for a form that is not coercive at μ."""
     return RbocpError(f"the form a is not coercive at {mu}; check its signs and the parameters' ranges")
 
 
 def check_coercive(operators: Operators, mu: ParameterValue) -> None:
+    """Raise unless a factorization shows the form a to be coercive at μ."""
     if not is_definite(_symmetric(operators.stiffness(operators.table(mu))), margin=1e-13):
         raise not_coercive(mu)
 
 
 class Analysis:
-    """The eigenproblems of one problem against its inner product X, on one rank."""
+    """The eigenproblems of one problem against its inner product X, on one rank.
+
+    `default_product` says that X is the symmetric part of a at the reference parameter. `least` is a λ with
+    X ≥ λ diag(X), if one is known already.
+    """
 
     def __init__(self, operators: Operators, default_product: bool, least: float | None = None) -> None:
-        self.operators, self.default_product = operators, default_product
+        self.operators = operators
+        self.default_product = default_product
         self.dimension = operators.space.dimension
         self.pencil = Pencil(operators.product, self.dimension)
         self.diagonal = scipy.sparse.diags_array(operators.product.diagonal()).tocsr()
@@ -48,18 +54,21 @@ class Analysis:
         self.reference = operators.table(operators.box.reference)
 
     def _round_off(self, term: Matrix) -> float:
-        """δ such that entries wrong by 1e-13 of their size change the term by at most δ·diag(X)."""
+        """Return a δ such that entries wrong by 1e-13 of their size change the term by at most δ·diag(X)."""
         return 1e-13 * float((abs(_symmetric(abs(term))).sum(axis=1) / self.diagonal.diagonal()).max())
 
     def _semidefinite(self, term: Matrix) -> bool:
+        """Tell whether a term is positive semidefinite, up to round-off."""
         return is_definite(_symmetric(term) + self._round_off(term) * self.diagonal)
 
     def _ranges(
         self, family: AffineMatrix, sums_to_product: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Per term, bounds on its Rayleigh quotient, and its sign: 0 if it is indefinite."""
-        terms, theta = family.matrices(), self.reference[family.thetas]
+        """Return per term the ends of its Rayleigh quotient's range, and its sign: 0 if it is indefinite."""
+        terms = family.matrices()
+        theta = self.reference[family.thetas]
         signs = np.array([1 if self._semidefinite(t) else -1 if self._semidefinite(-t) else 0 for t in terms])
+        # What round-off may make of an eigenvalue that is zero.
         zeros = np.array([2 * self._round_off(term) / self.least for term in terms])
         ranges = np.empty((2, len(terms)))
         for q, term in enumerate(terms):
@@ -79,7 +88,7 @@ class Analysis:
         return ranges[0], ranges[1], signs
 
     def _anchor(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
-        """A lower bound on β(μ), and each term's Rayleigh quotient at its eigenvector."""
+        """Return a lower bound on β(μ), and each term's Rayleigh quotient at its eigenvector."""
         operators = self.operators
         check_coercive(operators, named(operators.box.names, mu.tolist()))
         pencil = Pencil(_symmetric(operators.stiffness(operators.table(mu))), self.dimension)
@@ -95,8 +104,9 @@ class Analysis:
         return 100 * EPSILON / self.least
 
     def coercivity(self) -> RayleighBound:
-        """Min-theta where it applies, and otherwise the successive constraint method."""
-        operators, family = self.operators, self.operators.stiffness
+        """Bound β(μ): by min-theta where that applies, and otherwise by the successive constraint method."""
+        operators = self.operators
+        family = operators.stiffness
         low, high, signs = self._ranges(family, self.default_product)
         probes = operators.box.probes()
         thetas = np.array([operators.table(mu)[family.thetas] for mu in probes])
@@ -106,7 +116,9 @@ class Analysis:
         if (lower > 0).all() and ((thetas * signs > 0).all() or (thetas == thetas[0]).all()):
             return bound
 
-        chosen, upper = [0], np.full(len(probes), np.inf)
+        # Add an anchor where the lower bound is worst. Its eigenvector gives upper bounds at all probes.
+        chosen = [0]
+        upper = np.full(len(probes), np.inf)
         ratios = np.where(lower > 0, 0.0, lower)
         ratios[0] = 1.0
         while len(chosen) < min(MAX_ANCHORS, len(probes)) and ratios.min() < SHARPNESS:
@@ -128,7 +140,7 @@ class Analysis:
         return bound
 
     def _skew_norm(self, term: Matrix) -> float:
-        """The largest eigenvalue of [[0, N], [Nᵀ, 0]] is the norm of N."""
+        """Bound the norm of a term's skew part N, which is the largest eigenvalue of [[0, N], [Nᵀ, 0]]."""
         skew = (term - term.T) / 2
         if is_symmetric(term):
             return float((abs(skew).sum(axis=1) / self.diagonal.diagonal()).max()) / self.least
@@ -137,6 +149,7 @@ class Analysis:
         return doubled.largest(scipy.sparse.block_array([[None, skew], [skew.T, None]], format="csr"))
 
     def _observation(self) -> RayleighBound:
+        """Bound −C²(μ) from below."""
         family = self.operators.observation
         theta = self.reference[family.thetas]
         low, high, _ = self._ranges(family)
@@ -148,7 +161,10 @@ class Analysis:
         return RayleighBound(low, high, -theta[None], np.array([-top]))
 
     def _envelopes(self, typical: np.ndarray) -> np.ndarray:
-        """Sparse envelopes share one eigenproblem. One of low rank has its own, which is small and dense."""
+        """Bound the largest eigenvalues of the controls' envelopes, from which κ(μ) follows.
+
+        Sparse envelopes share one eigenproblem. One of low rank has its own, which is small and dense.
+        """
         operators = self.operators
         envelopes = [channel.envelope(operators.space.layout, typical) for channel in operators.channels]
         sparse = np.array([envelope.matrix is not None for envelope in envelopes])
@@ -159,16 +175,19 @@ class Analysis:
         )
         for index, envelope in enumerate(envelopes):
             if envelope.factors is not None and len(envelope.factors):
-                factors, riesz = envelope.factors, self.pencil.solver.solve(envelope.factors)
+                riesz = self.pencil.solver.solve(envelope.factors)
                 weighted = riesz @ operators.product
-                left = math.sqrt(((factors - weighted) ** 2 / self.diagonal.diagonal()).sum() / self.least)
+                left = math.sqrt(
+                    ((envelope.factors - weighted) ** 2 / self.diagonal.diagonal()).sum() / self.least
+                )
                 norm = math.sqrt(max(np.linalg.eigvalsh(riesz @ weighted.T)[-1], 0.0)) + left
                 rows.append((np.arange(len(envelopes)) == index) * norm**2 * (1 + 1e-6 + self._slack))
         return np.array(rows).reshape(len(rows), len(envelopes))
 
     def stability(self, coercivity: RayleighBound, sobolev: Matrix, supplied: np.ndarray) -> Stability:
-        """`sobolev` is the matrix of the H¹ product."""
-        operators, family = self.operators, self.operators.stiffness
+        """Compute all other constants. `sobolev` is the matrix of the H¹ product."""
+        operators = self.operators
+        family = operators.stiffness
         top = (
             1 + self._slack
             if self.default_product

@@ -1,10 +1,8 @@
-"""This rank's share of the unknowns, as DOLFINx has partitioned the mesh.
+"""One rank's share of the unknowns, as DOLFINx has partitioned the mesh.
 
 A local vector holds the owned entries and then the ghosts. States and adjoints have the same value wherever
 an entry appears. Loads are the sum of the ranks' parts, so a product of the two needs one reduction.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,7 +22,7 @@ from rbocp.parallel import from_all, meet
 
 
 def _total(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
-    """The sum over ranks. All add in the same order, so that all take the same branches."""
+    """Sum over the ranks. All add in the same order, so that all take the same branches."""
     part = np.asarray(part, dtype=float, order="C")
     parts = np.empty((comm.size, *part.shape))
     meet(comm)
@@ -33,51 +31,59 @@ def _total(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
 
 
 class Distribution:
+    """A problem's rows on this rank, and the exchange of local vectors between ranks."""
+
     def __init__(self, operators: Operators, owners: np.ndarray, comm: MPI.Comm) -> None:
-        self.comm, self.operators, n = comm, operators, operators.size
-        self.serial, mine = comm.size == 1, owners == comm.rank
+        """Take the share of this rank. `owners` gives the rank of each degree of freedom."""
+        n = operators.size
+        is_mine = owners == comm.rank
+        self.comm = comm
+        self.operators = operators
+        self.serial = comm.size == 1
         # The layout holds this. A method would make a cycle, which keeps PETSc's objects alive for longer.
         self.total: Callable[[Any], np.ndarray] = np.asarray if self.serial else partial(_total, comm)
-        self.order = np.argsort(owners[:n], kind="stable")
-        self.places = np.argsort(self.order).astype(PETSc.IntType)  # in PETSc's numbering
-        self.mine = np.flatnonzero(mine[:n])
+        # Per unknown, its place in PETSc's numbering, which goes rank by rank.
+        self.places = np.argsort(np.argsort(owners[:n], kind="stable")).astype(PETSc.IntType)
+        self.mine = np.flatnonzero(is_mine[:n])
         self.owned = len(self.mine)
-        if self.serial:
-            self.local, self.layout, self.nodal = self.mine, operators.space.layout, operators.nodal
-        else:
-            near = np.unique(operators.space.cell_dofs[mine[operators.space.cell_dofs].any(axis=1)])
-            near = np.union1d(near, self._rows(operators.stiffness).indices)
-            ghosts = near[(near < n) & ~mine[near]]
+        self.stiffness = self._rows(operators.stiffness)
+        self.observation = self._rows(operators.observation)
+        self.local = self.mine  # the unknowns in a local vector
+        self.layout = operators.space.layout
+        if not self.serial:
+            cells = operators.space.cell_dofs
+            near = np.union1d(cells[is_mine[cells].any(axis=1)], self.stiffness.indices)
+            ghosts = near[(near < n) & ~is_mine[near]]
             self.local = np.concatenate([self.mine, ghosts])
             dofs = np.full(len(owners), len(self.local))
             dofs[self.local] = np.arange(len(self.local))
-            self.layout = Layout(len(self.local), dofs, mine, self.total)
-            self.nodal = [channel.nodal(self.layout) for channel in operators.channels]
+            self.layout = Layout(len(self.local), dofs, is_mine, self.total)
             meet(comm)
             self._vector = PETSc.Vec().createGhost(self.places[ghosts], (self.owned, n), comm=comm)
-        self.stiffness, self.observation = self._rows(operators.stiffness), self._rows(operators.observation)
+        self.nodal = operators.nodal if self.serial else [c.nodal(self.layout) for c in operators.channels]
         self.source, self.target = (
-            AffineArray(v.thetas, self.padded(v.terms[:, self.mine]))
-            for v in (operators.source, operators.target)
+            AffineArray(load.thetas, self._padded(load.terms[:, self.mine]))
+            for load in (operators.source, operators.target)
         )
+        self.lumped = self._padded(operators.space.lumped[self.mine])
+        # Where M's diagonal lies among its entries.
         self._diagonal = np.flatnonzero(
             self.observation.indices == self.mine.repeat(np.diff(self.observation.indptr))
         )
         self._observed: tuple[np.ndarray, scipy.sparse.csr_array] | None = None
-        self.lumped = self.padded(operators.space.lumped[self.mine])
 
     def _rows(self, matrix: AffineMatrix) -> AffineMatrix:
+        """Return the owned rows of a matrix."""
         if self.serial:
             return matrix
-        entries = scipy.sparse.csr_array((np.arange(len(matrix.indices)), matrix.indices, matrix.indptr))[
-            self.mine
-        ]
+        numbered = scipy.sparse.csr_array((np.arange(len(matrix.indices)), matrix.indices, matrix.indptr))
+        entries = numbered[self.mine]
         return replace(
             matrix, terms=matrix.terms[:, entries.data], indices=entries.indices, indptr=entries.indptr
         )
 
     def global_rows(self, matrix: AffineMatrix, theta: np.ndarray) -> scipy.sparse.csr_array:
-        """The owned rows, with PETSc's column numbers."""
+        """Return the owned rows, with PETSc's column numbers."""
         if self.serial:
             return matrix(theta)
         data = theta[matrix.thetas] @ matrix.terms, self.places[matrix.indices], matrix.indptr
@@ -86,7 +92,7 @@ class Distribution:
         return rows
 
     def local_rows(self, matrix: AffineMatrix, theta: np.ndarray) -> scipy.sparse.csr_array:
-        """The map from a local state to a local load."""
+        """Return the map from a local state to a local load."""
         size = self.layout.size
         indptr = np.pad(matrix.indptr, (0, size - self.owned), mode="edge")
         columns = matrix.indices if self.serial else self.layout.dofs[matrix.indices]
@@ -95,7 +101,7 @@ class Distribution:
         )
 
     def observed(self, theta: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
-        """The local entries that the observation sees at this μ, and M on them."""
+        """Return the local entries that the observation sees at this μ, and M on them."""
         matrix = self.observation
         data = theta[matrix.thetas] @ matrix.terms
         seen = np.flatnonzero(self.spread(data[self._diagonal]) > 0)
@@ -108,11 +114,12 @@ class Distribution:
             (data[entries.data], entries.indices, entries.indptr), entries.shape
         )
 
-    def padded(self, owned: np.ndarray) -> np.ndarray:
+    def _padded(self, owned: np.ndarray) -> np.ndarray:
+        """Return a local load from its owned entries."""
         return np.concatenate([owned, np.zeros((*owned.shape[:-1], self.layout.size - self.owned))], axis=-1)
 
     def summed(self, load: np.ndarray) -> np.ndarray:
-        """The owned entries of a load."""
+        """Return the owned entries of a load, summed over the ranks' parts."""
         if self.serial:
             return load
         with self._vector.localForm() as local:
@@ -122,7 +129,7 @@ class Distribution:
         return self._vector.array.copy()
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
-        """A local state from its owned entries."""
+        """Return a local state from its owned entries."""
         if self.serial:
             return owned
         self._vector.array[:] = owned
@@ -132,7 +139,7 @@ class Distribution:
             return local.array.copy()
 
     def gather(self, local: np.ndarray) -> np.ndarray:
-        """A whole state on every rank, from local or owned entries."""
+        """Return a whole state on every rank, from local or owned entries."""
         if self.serial:
             return local
         return np.concatenate(from_all(self.comm, local[: self.owned]))[self.places]

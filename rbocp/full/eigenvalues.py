@@ -4,8 +4,6 @@ SLEPc estimates an eigenvalue from the inside of the spectrum, which is the unsa
 σ is accepted only once a factorization shows that σ B − A is positive definite.
 """
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,7 +25,7 @@ _PRIVATE_PREFIX = "rbocpinertia_"
 
 
 def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
-    """Whether matrix − margin·diag(matrix) is positive definite, by the inertia of its LDLᵀ factorization."""
+    """Tell whether matrix − margin·diag(matrix) is positive definite, by the inertia of its LDLᵀ factors."""
     diagonal = matrix.diagonal()
     if diagonal.min() <= 0:
         return False
@@ -38,7 +36,8 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
         if (abs(rows).sum(axis=1) < (2 * (1 - margin) - 1e-14) * centres).all():
             return True
     scaled.sort_indices()
-    mat, pc = as_petsc(scaled), PETSc.PC().create(PETSc.COMM_SELF)
+    mat = as_petsc(scaled)
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     pc.setOptionsPrefix(_PRIVATE_PREFIX)
     pc.setOperators(mat)
@@ -68,12 +67,12 @@ class Pencil:
         self.solver = PetscSolver(self.matrix, True, dimension)
 
     def _size(self, matrix: Matrix) -> float:
-        """The largest entry of a matrix, each measured by B's diagonal in its row and column."""
+        """Return the largest entry of a matrix, each measured by B's diagonal in its row and column."""
         scaling = scipy.sparse.diags_array(self.matrix.diagonal() ** -0.5)
         return float(abs(scaling @ matrix @ scaling).max())
 
     def estimate(self, matrix: Matrix) -> tuple[float, np.ndarray]:
-        """The largest eigenvalue from below, and its vector."""
+        """Estimate the largest eigenvalue from below, and return it with its vector."""
         size = matrix.shape[0]
         if size <= DENSE_UP_TO:
             values, vectors = scipy.linalg.eigh(matrix.toarray(), self.matrix.toarray())
@@ -115,7 +114,7 @@ class Pencil:
         return float(v @ (matrix @ v) / (v @ (self.matrix @ v))), v
 
     def verify(self, matrix: Matrix, estimate: float) -> float:
-        """A proven upper bound on the largest eigenvalue, near the estimate."""
+        """Return a proven upper bound on the largest eigenvalue, near the estimate."""
         step = 1e-3 * (abs(estimate) or self._size(matrix))
         for _ in range(40):
             if is_definite((estimate + step) * self.matrix - matrix):
@@ -125,4 +124,5 @@ class Pencil:
         raise RbocpError("cannot bound an eigenvalue of this problem: its matrices are too badly conditioned")
 
     def largest(self, matrix: Matrix) -> float:
+        """Return a proven upper bound on the largest eigenvalue."""
         return self.verify(matrix, self.estimate(matrix)[0]) if abs(matrix).max() > 0 else 0.0

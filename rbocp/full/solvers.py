@@ -3,8 +3,6 @@
 Options with the prefix `rbocp_` override the choice, as in `-rbocp_ksp_type cg -rbocp_pc_type gamg`.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -23,7 +21,8 @@ PREFIX = "rbocp_"
 NATIVE_UP_TO = {1: 10**9, 2: 1_500_000, 3: 8_000}
 DIRECT_UP_TO = {1: 10**9, 2: 3_000_000, 3: 100_000}
 # The ICNTL for extra workspace, in per cent, and the errors that more of it cures.
-MUMPS_ROOM, MUMPS_CRAMPED = 14, (-8, -9, -17, -20)
+MUMPS_ROOM = 14
+MUMPS_CRAMPED = (-8, -9, -17, -20)
 # A reaction is a penalty where it makes the diagonal this many times its least entry.
 PENALTY = 1e4
 # The packages whose transposed solves can be trusted. SuperLU_DIST solves with the matrix itself instead.
@@ -31,6 +30,7 @@ TRANSPOSING = ("petsc", "mumps")
 
 
 def _csr(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a matrix's CSR arrays, in the types that PETSc takes."""
     return (
         matrix.indptr.astype(PETSc.IntType, copy=False),
         matrix.indices.astype(PETSc.IntType, copy=False),
@@ -39,16 +39,17 @@ def _csr(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def as_petsc(rows: scipy.sparse.csr_array, comm: MPI.Comm = MPI.COMM_SELF) -> Any:
-    """A square matrix from this rank's rows."""
-    sizes = rows.shape
-    return PETSc.Mat().createAIJ((sizes, sizes), csr=_csr(rows), comm=comm)
+    """Return a square PETSc matrix with these rows on this rank."""
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=_csr(rows), comm=comm)
 
 
 def parallel_package() -> str | None:
+    """Name a direct solver of this PETSc that pivots and runs on several ranks, if it has one."""
     return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
 
-def factorize(ksp: Any, kind: str, package: str | None) -> None:
+def make_direct(ksp: Any, kind: str, package: str | None) -> None:
+    """Let a KSP solve by a factorization of this kind, from a package or else from PETSc itself."""
     ksp.setType("preonly")
     pc = ksp.getPC()
     pc.setType(kind)
@@ -88,7 +89,7 @@ def set_up(pc: Any, controls: dict[int, int] | None = None) -> None:
 
 
 def _scale_of(rows: scipy.sparse.csr_array, comm: MPI.Comm) -> float:
-    """The power of two that brings the smallest row to a size near 1. Collective."""
+    """Return the power of two that brings the smallest row to a size near 1. Collective."""
     sizes = abs(rows).sum(axis=1)
     least = min(from_all(comm, float(sizes.min(where=sizes > 0, initial=math.inf))))
     return 2.0 ** -math.frexp(least)[1]
@@ -121,7 +122,9 @@ class PetscSolver:
     def __init__(
         self, matrix: scipy.sparse.csr_array, symmetric: bool, dimension: int, comm: MPI.Comm = MPI.COMM_SELF
     ) -> None:
-        self.symmetric, self.dimension, self.comm = symmetric, dimension, comm
+        self.symmetric = symmetric
+        self.dimension = dimension
+        self.comm = comm
         self.scale = _scale_of(matrix, comm)
         self.mat = as_petsc(self.scale * matrix, comm)
         if symmetric:
@@ -130,7 +133,7 @@ class PetscSolver:
         self.ksp = self._create(self.mat)
         self.direct = self.ksp.getType() == "preonly"
         self._factored = False
-        self._transposed: Any = None
+        self._transposed: Any = None  # a second KSP, for the transpose, where the first cannot serve
         self._pc = self.ksp.getPC()
         # With no package named, PETSc takes its own on one rank. Multigrid smoothers have no transposes.
         package = self._pc.getFactorSolverType() or ("petsc" if comm.size == 1 else None)
@@ -139,14 +142,16 @@ class PetscSolver:
         self._x, self._b = (PETSc.Vec().createWithArray(row, comm=comm) for row in self._arrays)
 
     def _create(self, mat: Any) -> Any:
-        size, package = mat.getSize()[0], parallel_package()
+        """Return a KSP that suits the matrix's size, with the user's options applied."""
+        size = mat.getSize()[0]
+        package = parallel_package()
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(mat)
         if self.comm.size == 1 and size <= (NATIVE_UP_TO if package else DIRECT_UP_TO)[self.dimension]:
-            factorize(ksp, "cholesky" if self.symmetric else "lu", None)
+            make_direct(ksp, "cholesky" if self.symmetric else "lu", None)
         elif package and size <= DIRECT_UP_TO[self.dimension]:
-            factorize(ksp, "cholesky" if self.symmetric and package == "mumps" else "lu", package)
+            make_direct(ksp, "cholesky" if self.symmetric and package == "mumps" else "lu", package)
         else:
             ksp.getPC().setType("gamg")
         options = PETSc.Options(PREFIX)
@@ -169,6 +174,7 @@ class PetscSolver:
         return ksp
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:
+        """Take another matrix with the same pattern."""
         indptr, indices, data = _csr(matrix)
         meet(self.comm)
         self.mat.setValuesCSR(indptr, indices, self.scale * data)
@@ -185,6 +191,7 @@ class PetscSolver:
         return float(self.ksp.getTolerances()[0]) if self._own_tolerance else 0.0
 
     def solve(self, rhs: np.ndarray, transposed: bool = False, rtol: float = 1e-13) -> np.ndarray:
+        """Solve for this rank's entries of a vector, or of each row. Only an iteration heeds `rtol`."""
         if rhs.ndim == 2:
             return np.array([self.solve(row, transposed, rtol) for row in rhs])
         meet(self.comm)

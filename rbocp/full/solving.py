@@ -1,7 +1,5 @@
 """Full solves of one problem, with the solver kept from one parameter to the next."""
 
-from __future__ import annotations
-
 from mpi4py import MPI
 
 import numpy as np
@@ -11,7 +9,8 @@ from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver
-from rbocp.full.system import FullSystem, workspace
+from rbocp.full.subspace import workspace
+from rbocp.full.system import FullSystem
 from rbocp.parallel import lasting, on_root
 
 # A smaller problem is all latency, so rank 0 solves it alone.
@@ -27,27 +26,32 @@ def release_dropped(comm: MPI.Comm) -> None:
 
 
 class FullSolver:
+    """Solves one problem at any μ. `owners` gives the rank of each degree of freedom."""
+
     def __init__(self, operators: Operators, owners: np.ndarray, comm: MPI.Comm) -> None:
-        self.operators, self.comm = operators, comm
+        self.comm = comm
         self.alone = comm.size > 1 and operators.size < DISTRIBUTE_FROM
         if self.alone:
-            owners, comm = 0 * owners, MPI.COMM_SELF
-        self.distribution = Distribution(operators, owners, lasting(comm))
+            self.distribution = Distribution(operators, np.zeros_like(owners), MPI.COMM_SELF)
+        else:
+            self.distribution = Distribution(operators, owners, lasting(comm))
         self.memory = workspace(self.distribution.layout.size)
         self.linear: PetscSolver | None = None
 
     def solve(self, theta: np.ndarray, max_steps: int) -> Optimum:
+        """Return the solution for these coefficients, on every rank. Collective."""
         if self.alone:
             return on_root(self.comm, lambda: self._solve(theta, max_steps))
         release_dropped(self.comm)
         return self._solve(theta, max_steps)
 
     def _solve(self, theta: np.ndarray, max_steps: int) -> Optimum:
-        operators, distribution = self.operators, self.distribution
+        """Factor A(μ), and solve the optimality system with it."""
+        distribution = self.distribution
+        operators = distribution.operators
         rows = distribution.global_rows(distribution.stiffness, theta)
         if self.linear is None:
-            dimension = operators.space.dimension
-            self.linear = PetscSolver(rows, operators.symmetric, dimension, distribution.comm)
+            self.linear = PetscSolver(rows, operators.symmetric, operators.space.dimension, distribution.comm)
         else:
             self.linear.update(rows)
         return FullSystem(distribution, self.linear, theta, self.memory).solve(max_steps)

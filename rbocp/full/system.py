@@ -1,31 +1,30 @@
-"""The full optimality system, on the distributed mesh, with A(μ) factored once.
+"""The full optimality system (Theorem 2.1), on the distributed mesh, with A(μ) factored once.
 
-A Newton step solves (I + A⁻¹H A⁻ᵀM) δy = A⁻¹r_y, symmetric and definite in the M product. It is solved
-on a subspace that grows by one residual at a time, at two back-substitutions each: the conjugate gradient
-method, except that the subspace does not depend on H and so serves all Newton steps. Where α is so small that
-it grows too large, a factorization of the block system picks the directions.
+`FullSystem` is the linear algebra that `rbocp.discrete.newton` needs for
+
+    A y = f + load(p),        Aᵀp = M y − m,        with H = −d(load)/dp.
+
+Steps are solved on a growing `Subspace`, at two back-substitutions per direction. Where α is so small that it
+fills up, a factorization of the block system picks better directions.
 """
-
-from __future__ import annotations
 
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
-from rbocp.control.law import Derivative, Response
+from rbocp.control.law import Response
 from rbocp.discrete.newton import TOLERANCE, Optimum, Start, newton, step_unit
 from rbocp.errors import ConvergenceError
 from rbocp.full.block import BlockSolver
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver, parallel_package
+from rbocp.full.subspace import Step, Subspace
 from rbocp.full.verification import check_residuals
 from rbocp.parallel import guarded
 
-# The size of the subspace at which the block system takes over, or without a direct solver, it starts afresh.
-MAX_DIRECTIONS = 60
-# The relative accuracy of a Newton step, and with the block system. Rough steps waste no directions.
-FORCING, STIFF_FORCING = 0.5, 0.02
+# The relative accuracy of a Newton step, without and with the block system. Rough steps waste no directions.
+FORCING = 0.5
+STIFF_FORCING = 0.02
 # Iterates up to this many times the size of the state leave round-off below Newton's tolerance.
 OVERSHOOT = 1000
 MAX_RERUNS = 4
@@ -33,192 +32,192 @@ MAX_RERUNS = 4
 TOLERANCE_PER_UNKNOWN = 2e-15
 
 
-def workspace(size: int) -> np.ndarray:
-    """Room for the subspace. Fresh pages are slow, so solves share it; pages never used take no memory."""
-    return np.empty((4, MAX_DIRECTIONS * size))
-
-
 class FullSystem:
-    """Only the observed part of a state matters until the end, so states hold just those entries."""
+    """The system at one μ. Only the observed part of a state matters until the end, so `y` holds just that.
 
-    exact, reuse = False, 0.2
+    The state equation's residual is kept as
+
+        gap = A⁻¹(f + load − load_drop) − y,
+
+    where `load_drop` is a recent H δp. It is updated by solving for the changes alone, which keeps the
+    round-off of large terms out of small steps.
+    """
+
+    exact = False
+    reuse = 0.2
 
     def __init__(
         self, distribution: Distribution, solver: PetscSolver, theta: np.ndarray, memory: np.ndarray
     ) -> None:
-        self.distribution, self.solver, self.theta = distribution, solver, theta
+        self.distribution = distribution
+        self.solver = solver
+        self.theta = theta
         law = distribution.operators.law(theta, [nodal.at(theta) for nodal in distribution.nodal])
-        self.respond, self.alpha, self.total = law.respond, law.alpha, distribution.total
-        self.f, self.m = distribution.source(theta), distribution.target(theta)
-        self.seen, self.M = distribution.observed(theta)
-        # Rows: M-orthonormal states Z, the loads M Z, the adjoints P = A⁻ᵀM Z, and H P.
-        self.Z, self.W = (
-            part[: MAX_DIRECTIONS * len(self.seen)].reshape(MAX_DIRECTIONS, len(self.seen))
-            for part in memory[:2]
-        )
-        self.P, self.HP = memory[2:].reshape(2, MAX_DIRECTIONS, len(self.f))
-        self.hessian = np.empty((MAX_DIRECTIONS, MAX_DIRECTIONS))
-        self.count, self.stiff, self.scale = 0, False, 0.0
+        self.respond = law.respond
+        self.alpha = law.alpha
+        self.f = distribution.source(theta)
+        self.m = distribution.target(theta)
+        self.observed, self.M = distribution.observed(theta)
+        self.y = np.zeros(len(self.observed))
+        self.subspace = Subspace(self.M, distribution.layout, memory)
+        self.stiff = False  # whether the block system picks the directions
         self.block: BlockSolver | None = None
+        self.adjoint_scale = 0.0
         self.tolerance = min(TOLERANCE, TOLERANCE_PER_UNKNOWN * max(distribution.operators.size, 10))
 
-    def _solve(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return self.distribution.spread(self.solver.solve(self.distribution.summed(load), transposed))
-
-    def _everywhere(self, observed: np.ndarray) -> np.ndarray:
-        load = np.zeros(len(self.f))
-        load[self.seen] = observed
-        return load
-
     def solve(self, max_steps: int) -> Optimum:
-        self.y = np.zeros(len(self.seen))
+        """Solve from a cold start, check the result against the equations, and give it to every rank."""
         distribution = self.distribution
         try:
             with guarded(distribution.comm):  # The block system can only be destroyed by all ranks.
-                p, response, y, steps = self._iterate(np.zeros(len(self.f)), max_steps)
+                p, response, y, steps = self._run_newton(np.zeros(len(self.f)), max_steps)
                 # Small α can send iterates far out, and their round-off stays behind. Another run sheds it.
-                again = float(self.total(np.array(self.peak))) > OVERSHOOT**2 * self.dot(y, y)
+                again = float(distribution.total(self.largest_change)) > OVERSHOOT**2 * self.dot(y, y)
                 for _ in range(MAX_RERUNS):
                     if not again:
                         break
-                    p, response, y, more = self._iterate(p, max_steps)
+                    p, response, y, more = self._run_newton(p, max_steps)
                     steps += more
-                    gap = y[self.seen] - self.y
-                    again = self.dot(gap, gap) > 1e-12 * self.dot(y, y)
+                    miss = y[self.observed] - self.y
+                    again = self.dot(miss, miss) > 1e-12 * self.dot(y, y)
         finally:
             self._drop_block()
-        tracking = self.dot(y, self._everywhere(self.M @ y[self.seen]) / 2 - self.m)
+        tracking = self.dot(y, self._everywhere(self.M @ y[self.observed]) / 2 - self.m)
         cost = tracking + float(distribution.operators.offset(self.theta)) + response.penalty
         optimum = Optimum(distribution.gather(y), distribution.gather(p), cost, steps)
         check_residuals(
             distribution.operators,
             self.theta,
-            state=optimum.state,
-            adjoint=optimum.adjoint,
+            optimum,
             load=distribution.gather(distribution.summed(response.load)),
             iterate=distribution.gather(self._everywhere(self.y)),
             solver_tolerance=self.solver.tolerance,
         )
         return optimum
 
-    def _iterate(self, p: np.ndarray, max_steps: int) -> tuple[np.ndarray, Response, np.ndarray, int]:
-        """Run Newton's method from the state self.y, linearized at p."""
-        adjoint = self._solve(self._everywhere(self.M @ self.y) - self.m, True)
+    def _run_newton(self, p: np.ndarray, max_steps: int) -> tuple[np.ndarray, Response, np.ndarray, int]:
+        """Iterate from the state `y`, linearized at p. Return adjoint, response, whole state and steps."""
+        adjoint = self._solve(self._everywhere(self.M @ self.y) - self.m, transposed=True)
+        # How far p is from the adjoint of y. The first step makes up for that.
         self.lag: np.ndarray | None = adjoint - p
-        self.scale, self.peak = max(self.scale, self.norm(adjoint)), 0.0
-        # gap = A⁻¹(f + load − pulled) − y as of the last back-substitution, where pulled = H δp. Solving only
-        # for changes since then keeps the round-off of large terms out of small steps.
-        self.load, self.pulled, self.gap = -self.f, np.zeros(len(p)), -self.y
+        self.adjoint_scale = max(self.adjoint_scale, self.norm(adjoint))
+        self.largest_change = 0.0  # of the gap, squared
+        # For this load the gap is known with no solve.
+        self.load = -self.f
+        self.load_drop = np.zeros(len(p))
+        self.gap = -self.y
         p, _, steps = newton(self, Start(p), max_steps, self.tolerance)
         self.advance(1.0)
         response = self.respond(p, False)
         return p, response, self._solve(self.f + response.load), steps
 
+    def step(self, p: np.ndarray, response: Response) -> np.ndarray:
+        """Return the Newton step δp, solved just accurately enough."""
+        subspace = self.subspace
+        if response.derivative is not None:
+            self._drop_block()
+            if self.stiff:  # The directions that a block system has picked suit only its own H.
+                subspace.count = 0
+            subspace.linearize(response.derivative)
+        load = response.load
+        if self.lag is not None:
+            load = load - subspace.H.apply(self.lag, subspace.total)
+        # Moving the change of the load into both terms leaves the gap as it is.
+        self.load_drop = self.load_drop + (load - self.load)
+        self.load = load
+
+        # The first guess is the best that the subspace holds already, and needs no back-substitution.
+        step = self.last_step = Step(subspace)
+        k = subspace.count
+        step.add(subspace.best(subspace.W[:k] @ self.gap + subspace.P[:k] @ self.load_drop))
+        dp = self._improve(step, p, response)
+        if self.lag is None:
+            return dp
+        self.adjoint_scale = max(self.adjoint_scale, self.norm(dp))
+        return dp + self.lag
+
+    def _improve(self, step: Step, p: np.ndarray, response: Response) -> np.ndarray:
+        """Add one direction after another until the step is accurate enough, and return its δp."""
+        subspace = self.subspace
+        for _ in range(100 * len(step.coordinates)):
+            residual = self._residual(step)
+            weighted = self.M @ residual
+            square = self.dot(residual, weighted)
+            if step.make_room():
+                self.stiff = self.solver.direct and parallel_package() is not None
+            direction = self._precondition(residual, weighted) if self.stiff else (residual, weighted, square)
+            if not subspace.grow(self._adjoint_of, *direction):
+                return step.dp()
+            step.add(subspace.best(subspace.W[: subspace.count] @ residual))
+
+            accuracy = math.sqrt(square / (step.square() or square))
+            if accuracy <= (STIFF_FORCING if self.stiff else FORCING):
+                # What Newton's last step leaves undone stays in the solution, so that one must do better.
+                dp = step.dp()
+                size = self.norm(dp)
+                goal = self.tolerance * step_unit(self, p, response)
+                if size > goal or accuracy * size <= 0.1 * goal:
+                    return dp
+        raise ConvergenceError(
+            "Newton's method did not converge: alpha is too small for the iterative solver"
+        )
+
+    def _residual(self, step: Step) -> np.ndarray:
+        """Return what a step leaves of the linearized state equation, at the cost of a back-substitution."""
+        change = self._solve(self.load_drop - step.load_drop)
+        self.load_drop = step.load_drop
+        self.gap = self.gap + change[self.observed]
+        self.largest_change = max(self.largest_change, change @ change)
+        return self.gap - step.dy
+
+    def _precondition(
+        self, residual: np.ndarray, weighted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the block system's direction for a residual, with M times it and its squared norm."""
+        self.block = self.block or BlockSolver(self.distribution, self.theta, self.subspace.H)
+        direction = residual + self.block.solve(self._everywhere(weighted))[self.observed]
+        weighted = self.M @ direction
+        return direction, weighted, self.dot(direction, weighted)
+
     def _drop_block(self) -> None:
+        """Free the block system's factors, if there are any. Collective."""
         if self.block is not None:
             self.block.destroy()
             self.block = None
 
-    def _linearize(self, derivative: Derivative) -> None:
-        self.H = derivative
-        self._drop_block()
-        self.count = k = 0 if self.stiff else self.count
-        self.HP[:k] = derivative.apply(np.ascontiguousarray(self.P[:k].T), self.total).T
-        self.hessian[:k, :k] = self.total(self.P[:k] @ self.HP[:k].T) + np.eye(k)
+    def _solve(self, load: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Apply A⁻¹ or A⁻ᵀ to a local load."""
+        return self.distribution.spread(self.solver.solve(self.distribution.summed(load), transposed))
 
-    def _grow(self, direction: np.ndarray, weighted: np.ndarray, size: float) -> bool:
-        """Add a direction, given with M times it and its squared norm, unless the subspace holds it."""
-        k = self.count
-        for _ in range(2):
-            shares = self.total(self.W[:k] @ direction)
-            if shares @ shares < 1e-24 * size:  # As a residual is, up to round-off.
-                break
-            direction = direction - shares @ self.Z[:k]
-            weighted = self.M @ direction
-            before, size = size, self.dot(direction, weighted)
-            if size > before / 2:
-                break
-        else:
-            return False
-        self.Z[k], self.W[k] = direction / math.sqrt(size), weighted / math.sqrt(size)
-        self.P[k] = self._solve(self._everywhere(self.W[k]), True)
-        self.HP[k] = self.H.apply(self.P[k], self.total)
-        self.hessian[k, : k + 1] = self.hessian[: k + 1, k] = self.total(self.P[: k + 1] @ self.HP[k])
-        self.hessian[k, k] += 1
-        self.count += 1
-        return True
+    def _adjoint_of(self, load: np.ndarray) -> np.ndarray:
+        """Apply A⁻ᵀ to a load on the observed entries."""
+        return self._solve(self._everywhere(load), transposed=True)
 
-    def _best(self, rhs: np.ndarray) -> np.ndarray:
-        """The coordinates of the best correction within the subspace."""
-        k = self.count
-        return dgesv(self.hessian[:k, :k], self.total(rhs))[2] if k else rhs
-
-    def step(self, p: np.ndarray, response: Response) -> np.ndarray:
-        if response.derivative is not None:
-            self._linearize(response.derivative)
-        load = response.load if self.lag is None else response.load - self.H.apply(self.lag, self.total)
-        pending, self.load, k = self.pulled + (load - self.load), load, self.count
-        c = self._best(self.W[:k] @ self.gap + self.P[:k] @ pending)
-        # δp is the sum of `dp` and the combination `coordinates` of P.
-        self.dy, dp, pulled, coordinates = (
-            c @ self.Z[:k],
-            np.zeros(len(p)),
-            c @ self.HP[:k],
-            np.zeros(MAX_DIRECTIONS),
-        )
-        coordinates[:k], flushed = c, 0.0
-        for _ in range(100 * MAX_DIRECTIONS):
-            change = self._solve(pending - pulled)
-            self.gap, self.peak = self.gap + change[self.seen], max(self.peak, change @ change)
-            pending = self.pulled = pulled
-            direction = residual = self.gap - self.dy
-            weighted = self.M @ residual
-            square = size = self.dot(residual, weighted)
-            if self.count == MAX_DIRECTIONS:
-                dp, flushed = dp + coordinates @ self.P, self.dot(self.dy, self.M @ self.dy)
-                self.count, coordinates[:] = 0, 0.0
-                self.stiff = self.solver.direct and parallel_package() is not None
-            if self.stiff:
-                self.block = self.block or BlockSolver(self.distribution, self.theta, self.H)
-                direction = residual + self.block.solve(self._everywhere(weighted))[self.seen]
-                weighted = self.M @ direction
-                square = self.dot(direction, weighted)
-            if square <= 0 or not self._grow(direction, weighted, square):
-                step = dp + coordinates[: self.count] @ self.P[: self.count]
-                break
-            k = self.count
-            c = self._best(self.W[:k] @ residual)
-            self.dy, pulled = self.dy + c @ self.Z[:k], pulled + c @ self.HP[:k]
-            coordinates[:k] += c
-            reached = math.sqrt(size / (flushed + coordinates @ coordinates or size))
-            if reached <= (STIFF_FORCING if self.stiff else FORCING):
-                step = dp + coordinates[:k] @ self.P[:k]
-                # What the last step leaves undone stays in the solution.
-                length = self.norm(step)
-                goal = self.tolerance * step_unit(self, p, response)
-                if length > goal or reached * length <= 0.1 * goal:
-                    break
-        else:
-            raise ConvergenceError(
-                "Newton's method did not converge: alpha is too small for the iterative solver"
-            )
-        self.last = step, pulled
-        if self.lag is None:
-            return step
-        self.scale = max(self.scale, self.norm(step))
-        return step + self.lag
+    def _everywhere(self, values: np.ndarray) -> np.ndarray:
+        """Extend values at the observed entries by zeros."""
+        load = np.zeros(len(self.f))
+        load[self.observed] = values
+        return load
 
     def energies(self) -> tuple[float, float]:
-        return self.dot(self.dy, self.M @ self.dy), self.dot(*self.last)
+        """Return δyᵀM δy and δpᵀH δp of the last step."""
+        step = self.last_step
+        return self.dot(step.dy, self.M @ step.dy), self.dot(step.dp(), step.load_drop)
 
     def advance(self, length: float) -> None:
-        self.y, self.gap, self.lag = self.y + length * self.dy, self.gap - length * self.dy, None
+        """Move the state by this share of the last step."""
+        self.y = self.y + length * self.last_step.dy
+        self.gap = self.gap - length * self.last_step.dy
+        self.lag = None
 
     def roundoff_scale(self) -> float:
-        return self.scale
+        """Return the size of the largest adjoint that has been formed."""
+        return self.adjoint_scale
 
     def norm(self, p: np.ndarray) -> float:
+        """Return the lumped L² norm of an adjoint."""
         return math.sqrt(self.dot(p, self.distribution.lumped * p))
 
     def dot(self, p: np.ndarray, load: np.ndarray) -> float:
-        return float(self.total(p @ load))
+        """Apply a load to an adjoint, over all ranks."""
+        return float(self.distribution.total(p @ load))

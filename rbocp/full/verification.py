@@ -1,11 +1,10 @@
 """Check a full solution against the equations, whatever solver has produced it."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
+from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
 from rbocp.errors import ConvergenceError
 from rbocp.full.solvers import PREFIX
@@ -20,20 +19,19 @@ OF_STATES = 1e-3
 def check_residuals(
     operators: Operators,
     theta: np.ndarray,
+    optimum: Optimum,
     *,
-    state: np.ndarray,
-    adjoint: np.ndarray,
     load: np.ndarray,
     iterate: np.ndarray,
     solver_tolerance: float,
 ) -> None:
-    """Raise unless A state = f + load, Aᵀ adjoint = M iterate − m, and `iterate` is close to `state`.
+    """Raise unless A state = f + load, Aᵀ adjoint = M iterate − m, and `iterate` is close to the state.
 
     `iterate` is the observed part of the state that Newton's method has ended with. `solver_tolerance` is
     the relative accuracy that the user has asked of the linear solver.
     """
-    ay, ay_size, ap, ap_size = operators.stiffness.products(theta, state, adjoint)
-    my, my_size, m_state, m_state_size = operators.observation.products(theta, iterate, state)
+    ay, ay_size, ap, ap_size = operators.stiffness.products(theta, optimum.state, optimum.adjoint)
+    my, my_size, m_state, m_state_size = operators.observation.products(theta, iterate, optimum.state)
     observed_size = my_size + operators.target.magnitude(theta)
     loads_size = operators.source.magnitude(theta) + np.abs(load)
     # Rows are weighted so that a penalty or a change of units counts for nothing.

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from random_problems import random_problem
 
 import rbocp
-from rbocp.full import solving, system
+from rbocp.full import solving, subspace
 from rbocp.problems import graetz_flow, thermal_block
 
 problems = {
@@ -28,12 +28,12 @@ for name, problem in problems.items():
         distributed = solving.FullSolver(
             problem._operators, problem._assembler.numbering.owners, problem.comm
         )
-    directions = 3 if name == "block system" else system.MAX_DIRECTIONS
+    directions = 3 if name == "block system" else subspace.MAX_DIRECTIONS
     with (
         mock.patch.object(problem, "_solver", distributed),
-        mock.patch.object(system, "MAX_DIRECTIONS", directions),
+        mock.patch.object(subspace, "MAX_DIRECTIONS", directions),
     ):
-        distributed.memory = system.workspace(distributed.distribution.layout.size)
+        distributed.memory = subspace.workspace(distributed.distribution.layout.size)
         full = problem.solve(mu)
     entry = results[name] = {"numbers": [full.cost, full.control.norm()], "chosen": [], "bounds": []}
     if name in ("block system", "empty ranks", "budget", "sparse"):
