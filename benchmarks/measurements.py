@@ -1,7 +1,5 @@
 """The measurements. Each runs in a process of its own, started by run.py, and returns plain numbers."""
 
-from __future__ import annotations
-
 import json
 import resource
 import subprocess
@@ -31,7 +29,7 @@ ROUNDS = 5
 
 
 def seconds(work: Callable[[Any], object], inputs: Iterable[Any]) -> float:
-    """The mean time of one call."""
+    """Return the mean time of one call."""
     inputs, start = list(inputs), time.perf_counter()
     for entry in inputs:
         work(entry)
@@ -41,7 +39,7 @@ def seconds(work: Callable[[Any], object], inputs: Iterable[Any]) -> float:
 def interleaved(
     box: Any, jobs: dict[str, tuple[Callable[[Any], object], int]], count: int = ROUNDS
 ) -> Figures:
-    """Per job, the median over rounds of its mean time. Each round has new parameters; one warms up."""
+    """Return per job the median over rounds of its mean time. Each round has new parameters; one warms up."""
     rounds = [
         {name: seconds(work, box.random(calls, seed=seed)) for name, (work, calls) in jobs.items()}
         for seed in range(count + 1)
@@ -50,7 +48,7 @@ def interleaved(
 
 
 def example(name: str) -> Figures:
-    """Full solve, reduced solve, certificate and greedy of one example at the paper's size."""
+    """Time full solve, reduced solve, certificate and greedy of one example at the paper's size."""
     module, iterations, tol = (
         (thermal_block, 12, 1e-6) if name == "thermal_block" else (graetz_flow, 30, 1e-4)
     )
@@ -81,7 +79,7 @@ def example(name: str) -> Figures:
 
 
 def growth() -> Figures:
-    """The thermal block with the same six snapshot parameters on two meshes."""
+    """Time the thermal block with the same six snapshot parameters on two meshes."""
     problems = {n: thermal_block.problem(n=n) for n in (92, 920)}
     snapshots = problems[92].parameters.grid(6)
     models = {n: rbocp.greedy(problem, snapshots, tol=0, bound="paper") for n, problem in problems.items()}
@@ -95,8 +93,19 @@ def growth() -> Figures:
     return interleaved(problems[92].parameters, jobs)
 
 
+def basis() -> Figures:
+    """Time the reduced solve of one Graetz model, cut to several sizes, beside the full solve."""
+    problem = graetz_flow.problem()
+    whole = rbocp.greedy(problem, graetz_flow.TRAINING, tol=0, max_iterations=80, bound="residual")
+    models = [whole.truncate(iterations) for iterations in (5, 10, 20, 40, 80)]
+    jobs: dict[str, tuple[Callable[[Any], object], int]] = {
+        str(model.dimension): (model.solve, 100) for model in models
+    }
+    return interleaved(problem.parameters, jobs | {"full": (problem.solve, 6)}, 2 * ROUNDS)
+
+
 def sweep() -> Figures:
-    """`residual` certificates on the Graetz training set: by rank 0 alone and by all ranks, in turn."""
+    """Time `residual` certificates on the Graetz training set: by rank 0 alone and by all ranks, in turn."""
     problem, training, world = graetz_flow.problem(), graetz_flow.TRAINING, MPI.COMM_WORLD
     model = rbocp.greedy(problem, training[::7], tol=0, max_iterations=20, bound="residual")
 
@@ -115,7 +124,7 @@ def sweep() -> Figures:
 
 
 def ranks() -> Figures:
-    """Full solves of a small and a large problem."""
+    """Time full solves of a small and a large problem."""
     problem, large = graetz_flow.problem(), thermal_block.problem(n=600)
     large.solve(1.0)
     return interleaved(problem.parameters, {"full": (problem.solve, 6)}) | {
@@ -124,7 +133,7 @@ def ranks() -> Figures:
 
 
 def cube(n: int) -> rbocp.Problem:
-    """The thermal block in three dimensions."""
+    """Return the thermal block in three dimensions."""
     halves = {"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] >= 0.5}
     block = rbocp.Domain(create_unit_cube(MPI.COMM_WORLD, n, n, n), cells=halves)
     flux = ufl.dot(ufl.grad(ufl.TrialFunction(block.space)), ufl.grad(ufl.TestFunction(block.space)))
@@ -140,7 +149,7 @@ def cube(n: int) -> rbocp.Problem:
 
 
 def size(dimension: str, n: str) -> Figures:
-    """The default greedy to 1e-6 on the paper's training set, with the peak memory of the whole process."""
+    """Time the default greedy to 1e-6 on the paper's training set, and give the process's peak memory."""
     start = time.perf_counter()
     problem = thermal_block.problem(n=int(n)) if dimension == "2" else cube(int(n))
     model = rbocp.greedy(problem, thermal_block.TRAINING, tol=1e-6)
@@ -159,7 +168,7 @@ def size(dimension: str, n: str) -> Figures:
 
 
 def commands() -> Figures:
-    """Start-up of `rbocp solve`, and its time for long tables."""
+    """Time the start-up of `rbocp solve`, and long tables."""
     model = rbocp.greedy(thermal_block.problem(), thermal_block.TRAINING, tol=1e-6)
     small = rbocp.greedy(thermal_block.problem(n=16), thermal_block.TRAINING, tol=1e-4)
     program = str(Path(sys.executable).with_name("rbocp"))
@@ -189,7 +198,7 @@ def commands() -> Figures:
 
 if __name__ == "__main__":
     measure: dict[str, Callable[..., Figures]] = {
-        f.__name__: f for f in (example, growth, sweep, ranks, size, commands)
+        f.__name__: f for f in (example, growth, basis, sweep, ranks, size, commands)
     }
     result = measure[sys.argv[1]](*sys.argv[2:])
     if MPI.COMM_WORLD.rank == 0:

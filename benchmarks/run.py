@@ -4,8 +4,6 @@
 ./run python benchmarks/run.py examples ranks   some parts
 """
 
-from __future__ import annotations
-
 import argparse
 import json
 import math
@@ -19,6 +17,7 @@ TIME_LIMIT = 3600
 
 
 def measure(*arguments: object, ranks: int = 1) -> dict[str, Any]:
+    """Run one function of measurements.py in a process of its own, on one thread per rank."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     command = [sys.executable, str(Path(__file__).with_name("measurements.py")), *map(str, arguments)]
     if ranks > 1:
@@ -31,23 +30,30 @@ def measure(*arguments: object, ranks: int = 1) -> dict[str, Any]:
 
 
 def report(what: str, time: float, remark: str = "") -> None:
+    """Print one line of results."""
     shown = f"{1e3 * time:.3g} ms" if time < 1 else f"{time:.3g} s"
     print(f"  {what:<44}{shown:>10}   {remark}", flush=True)
 
 
 def examples() -> None:
+    """Report the paper's two examples, against plain DOLFINx and against our own full solve."""
     for name, iterations, tol in (("thermal_block", 12, 1e-6), ("graetz_flow", 30, 1e-4)):
         t = measure("example", name)
         report(f"{name}: plain DOLFINx", t["baseline"])
         labels = {"full": "full solve", "reduced": f"reduced solve, {iterations} iterations"}
         for key, label in (labels | {"certified": "with `residual`", "tight": "with `tight`"}).items():
-            report(f"  {label}", t[key], f"{t['baseline'] / t[key]:.1f} times faster")
+            remark = f"{t['baseline'] / t[key]:.1f} times faster; {t['full'] / t[key]:.2f} times our full solve's speed"
+            report(f"  {label}", t[key], remark)
         queries = math.ceil(t["greedy"] / (t["full"] - t["default"]))
-        remark = f"{t['greedy'] / t['baseline']:.1f} baseline solves; pays off after {queries} queries"
+        remark = (
+            f"{t['greedy'] / t['baseline']:.1f} baseline solves, {t['greedy'] / t['full']:.0f} of ours; "
+            f"pays off after {queries} queries"
+        )
         report(f"  greedy to {tol:g}, {t['iterations']} iterations", t["greedy"], remark)
 
 
 def growth() -> None:
+    """Report how the reduced solve grows with the mesh."""
     t = measure("growth")
     report("reduced solve, n = 92", t["small"])
     report("reduced solve, n = 920", t["large"], f"{t['large'] / t['small']:.1f} times as long")
@@ -55,7 +61,17 @@ def growth() -> None:
     report("full solve, n = 920", t["full"], f"{t['full'] / t['large']:.0f} reduced solves")
 
 
+def basis() -> None:
+    """Report how the reduced solve grows with the basis."""
+    t = measure("basis")
+    full = t.pop("full")
+    report("Graetz full solve", full)
+    for dimension, time in t.items():
+        report(f"reduced solve, dimension {dimension}", time, f"{full / time:.1f} times faster")
+
+
 def ranks() -> None:
+    """Report what a second rank gains."""
     t = measure("sweep", ranks=2)
     report("Graetz sweep, 1 rank", t["alone"])
     report("Graetz sweep, 2 ranks", t["shared"], f"{t['alone'] / t['shared']:.2f} times faster")
@@ -69,6 +85,7 @@ def ranks() -> None:
 
 
 def size() -> None:
+    """Report time and memory of large builds."""
     first = None
     for dimension, n in ((2, 318), (2, 1002), (3, 60)):
         t = measure("size", dimension, n)
@@ -82,6 +99,7 @@ def size() -> None:
 
 
 def commands() -> None:
+    """Report the command line's overhead."""
     t = measure("commands")
     report("import numba, scipy.sparse.linalg", t["imports"])
     report("rbocp solve", t["solve"], f"{t['solve'] / t['imports']:.2f} times as long")
@@ -90,7 +108,8 @@ def commands() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (examples, growth, ranks, size, commands)}
+    """Run the parts that the command line names."""
+    parts = {part.__name__: part for part in (examples, growth, basis, ranks, size, commands)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

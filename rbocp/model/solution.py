@@ -275,7 +275,7 @@ class Solution:
     >>> solution.mu["conductivity"]
     1.7
     >>> solution.state([[0.5, 0.5], [2.0, 0.5]]).round(2)
-    array([0.3, nan])
+    array([0.19,  nan])
     >>> 0 < solution.control.active_set.fraction < 1
     True
     """

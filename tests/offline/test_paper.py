@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sharpness import assert_sharp
 
 import rbocp
 from rbocp.problems import graetz_flow, thermal_block
@@ -45,9 +46,7 @@ def test_no_bound_is_violated(example, alpha, upper):
         assert not rbocp.validate(problem, model, example.TEST, bound=bound).violations.any()
     tight = rbocp.validate(problem, model, example.TEST[::8], bound="tight")
     assert not tight.violations.any()
-    clear = tight.relative_error > 1e-9
-    assert np.all(tight.control_upper[clear] <= 1.5 * tight.control_error[clear])
-    assert np.all(1.5 * tight.control_lower[clear] >= tight.control_error[clear])
+    assert_sharp(tight, saturated=example is thermal_block and alpha == 1)
 
 
 def test_the_round_off_floor_leaves_room_for_a_tight_bound():
