@@ -42,7 +42,7 @@ def examples() -> None:
         report(f"{name}: plain DOLFINx", t["baseline"])
         labels = {"full": "full solve", "reduced": f"reduced solve, {iterations} iterations"}
         for key, label in (labels | {"certified": "with `residual`", "tight": "with `tight`"}).items():
-            remark = f"{t['baseline'] / t[key]:.1f} times faster; {t['full'] / t[key]:.2f} times our full solve's speed"
+            remark = f"{t['baseline'] / t[key]:.1f} times faster; {t['full'] / t[key]:.2f} than ours"
             report(f"  {label}", t[key], remark)
         queries = math.ceil(t["greedy"] / (t["full"] - t["default"]))
         remark = (

@@ -94,7 +94,7 @@ class ReducedModel:
 
     @property
     def stop_reason(self) -> StopReason:
-        """Why the build has ended: "tolerance", "max_iterations", "stagnation" or "interrupted"."""
+        """Why the build has ended, as "tolerance", "max_iterations", "stagnation" or "interrupted"."""
         return self._contents.stop_reason
 
     @property

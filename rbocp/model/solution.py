@@ -154,7 +154,7 @@ class OptimalControl:
 
     @property
     def kind(self) -> str:
-        """The kind of one control: "field" for a `Control`, and "actuators" for `Actuators`."""
+        """The kind of one control, which is "field" for a `Control` and "actuators" for `Actuators`."""
         self._check_single("kind")
         return self._solution.operators.channels[self._index or 0].kind
 

@@ -15,9 +15,10 @@ from rbocp.parameters.box import Box
 
 # Their constructors are not public.
 RESULTS = [rbocp.ReducedModel, rbocp.Solution, rbocp.Certificate, rbocp.Validation, Field, OptimalControl]
-WITH_EXAMPLES = (
-    ["Domain", "read_mesh", "Parameter", "Control", "Problem", "greedy", "pod", "load", "validate", "ReducedModel", "Solution"]
-)
+WITH_EXAMPLES = [
+    *("Domain", "read_mesh", "Parameter", "Control", "Problem"),
+    *("greedy", "pod", "load", "validate", "ReducedModel", "Solution"),
+]
 
 
 def public_objects():

@@ -61,7 +61,7 @@ def test_a_file_of_version_1_can_be_resumed(model, path):
 
 
 def test_every_array_is_documented():
-    page = (ROOT / "docs" / "model-file.md").read_text()
+    page = (ROOT / "docs" / "file-format.md").read_text()
     header, arrays = contents()
     words = {re.sub(r"\d+$", "", word) for name in [*header, *arrays] for word in name.split("/")}
     assert not words - set(re.findall(r"[a-z_]+", " ".join(re.findall("`(.*?)`", page))))
