@@ -24,6 +24,9 @@ dependencies:
   - python-gmsh
   - pytest
   - pytest-xdist>=3.6
+  - sphinx>=8.2
+  - myst-nb
+  - furo
   - pip
   - pip:
       - --editable .

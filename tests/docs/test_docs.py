@@ -49,8 +49,11 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_and_the_map_of_the_code_are_current():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    assert all(f"`{name}" in reference for name in rbocp.__all__)
-    for name in re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs" / "code.md").read_text()):
-        assert (ROOT / name).exists() or (ROOT / "rbocp" / name).exists() or "your_kind" in name, name
+def test_every_public_name_is_in_the_reference():
+    names = (ROOT / "docs" / "reference.md").read_text()
+    docstrings = "".join(page.read_text() for page in (ROOT / "docs").glob("api-*.md"))
+    shown = set(re.findall(r"^\.\. auto\w+:: ([\w.]+)", docstrings, re.MULTILINE))
+    for name in rbocp.__all__:
+        assert f"`{name}" in names
+        assert f"rbocp.{name}" in shown
+    assert {f"rbocp.problems.{name}" for name in rbocp.problems.__all__} <= shown

@@ -1,9 +1,10 @@
-"""Every notebook runs from top to bottom, and is stored without output."""
+"""Every notebook runs from top to bottom, and is stored without output. The manual shows these runs."""
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
 from places import ROOT
+
+from docs.extensions.notebook_outputs import execute
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
@@ -21,8 +22,7 @@ def test_notebooks_are_stored_without_output():
 def test_notebook_runs_and_shows_pictures(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    notebook = execute(path, tmp_path)
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         assert not [output.text for output in cell.outputs if output.get("name") == "stderr"]
         last = cell.source.splitlines()[-1]
