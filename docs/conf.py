@@ -44,7 +44,9 @@ autodoc_member_order = "bysource"
 napoleon_google_docstring = False
 napoleon_use_param = False
 napoleon_use_rtype = False
-python_maximum_signature_line_length = 90
+napoleon_custom_sections = [("Attributes", "params_style")]
+default_role = "literal"
+smartquotes = False  # Quotes in a docstring are Python's.
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
