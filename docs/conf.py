@@ -46,7 +46,7 @@ napoleon_use_param = False
 napoleon_use_rtype = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 default_role = "literal"
-smartquotes = False  # Quotes in a docstring are Python's.
+smartquotes_action = "D"  # Dashes only, since the quotes in a docstring are Python's.
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
