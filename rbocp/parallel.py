@@ -7,11 +7,12 @@ error. That is the others' next meeting wherever they are, so all of them raise 
 from __future__ import annotations
 
 import hashlib
+import os
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
@@ -32,8 +33,8 @@ PATIENCE = 20.0
 class _Team:
     """The communicators of one group of ranks. All meshes on these ranks share them."""
 
-    meetings: MPI.Comm
-    solvers: MPI.Comm
+    meetings: MPI.Comm  # for nothing but meetings, so that they match no other call
+    solvers: MPI.Comm  # for PETSc's objects
     meetings_held: int = 0
 
 
@@ -41,6 +42,7 @@ _teams: list[_Team] = []
 
 
 def _team(comm: MPI.Comm) -> _Team:
+    """Return the team of these ranks. The first call for them is collective."""
     from mpi4py import MPI
 
     for team in _teams:
@@ -51,7 +53,7 @@ def _team(comm: MPI.Comm) -> _Team:
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """A communicator of the same ranks that outlives `comm`.
+    """Return a communicator of the same ranks that outlives `comm`.
 
     PETSc can destroy a dropped parallel object only through its communicator, and a mesh frees its own.
     """
@@ -65,17 +67,20 @@ def meet(comm: MPI.Comm) -> None:
 
 
 def _hold_meeting(team: _Team, error: BaseException | None, patience: float | None = None) -> None:
-    """Raise `error`, or that of the lowest rank that has one."""
+    """Meet the other ranks, and raise `error`, or else that of the lowest rank that has one.
+
+    A rank with an error ends the job if the others do not come within `patience` seconds.
+    """
     comm = team.meetings
     failed = np.array([error is not None], dtype=np.intc)
     failures = np.zeros_like(failed)
     request = comm.Iallreduce(failed, failures)
-    if error is not None and patience is not None:
-        deadline = time.monotonic() + patience
-        while not request.Test():
-            if time.monotonic() > deadline:
-                _abort(comm, error)
-            time.sleep(0.002)
+    if error is not None and patience is not None and not completes_within(request, patience):
+        sys.stderr.write("".join(traceback.format_exception(error)))
+        sys.stderr.write(
+            f"rbocp: rank {comm.rank} has failed and the others do not answer; ending all ranks\n"
+        )
+        abort(comm, 1)
     request.Wait()
     team.meetings_held += 1
     if not failures[0]:
@@ -83,29 +88,43 @@ def _hold_meeting(team: _Team, error: BaseException | None, patience: float | No
     reports = comm.allgather(None if error is None else _report(error, comm.rank))
     if error is None:
         error = next(report for report in reports if report is not None)
+    # The mark tells an enclosing `collective` or `guarded` that the other ranks know already.
     error.__dict__["_shared_at"] = team.meetings_held
     raise error
 
 
 def _report(error: BaseException, rank: int) -> RbocpError:
-    """The error as other ranks get it. A user's own may not survive pickling."""
+    """Return the error as other ranks get it. A user's own may not survive pickling."""
     kind = ConvergenceError if isinstance(error, ConvergenceError) else RbocpError
     prefix = "" if isinstance(error, RbocpError) else f"{type(error).__name__} on rank {rank}: "
     return kind(f"{prefix}{error}")
 
 
-def _abort(comm: MPI.Comm, error: BaseException) -> NoReturn:
-    """End the job. Nothing can be raised on a rank that waits inside MPI."""
-    sys.stderr.write("".join(traceback.format_exception(error)))
-    sys.stderr.write(f"rbocp: rank {comm.rank} has failed and the others do not answer; ending all ranks\n")
+def completes_within(request: MPI.Request, seconds: float) -> bool:
+    """Wait for a non-blocking call, but no longer than this, and tell whether it has completed."""
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
+
+
+def abort(comm: MPI.Comm, status: int, quietly: bool = False) -> NoReturn:
+    """End the job with this exit status, since nothing can be raised on a rank that waits inside MPI.
+
+    `quietly` hides the message that MPI adds of its own.
+    """
     sys.stderr.flush()
     time.sleep(0.2)  # The launcher drops output that it has not passed on yet.
-    comm.Abort(1)
-    raise SystemExit(1)
+    if quietly:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    comm.Abort(status)
+    raise SystemExit(status)
 
 
 def _is_shared(error: BaseException | None, team: _Team) -> bool:
-    """Whether the last meeting has raised this error, or its cause, on all ranks."""
+    """Tell whether the last meeting has raised this error, or its cause, on all ranks."""
     while error is not None and getattr(error, "_shared_at", None) != team.meetings_held:
         error = error.__cause__
     return error is not None
@@ -113,6 +132,7 @@ def _is_shared(error: BaseException | None, team: _Team) -> bool:
 
 @contextmanager
 def _sharing(comm: MPI.Comm, patience: float | None) -> Iterator[None]:
+    """End the block with one meeting, to which this rank brings its error if the others lack it."""
     team = _team(comm)
     try:
         yield
@@ -128,24 +148,18 @@ def _sharing(comm: MPI.Comm, patience: float | None) -> Iterator[None]:
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the block raises on any. The block may communicate only after a `meet`."""
-    if comm.size == 1:
-        yield
-        return
-    with _sharing(comm, None):
+    with _sharing(comm, None) if comm.size > 1 else nullcontext():
         yield
 
 
 @contextmanager
 def guarded(comm: MPI.Comm) -> Iterator[None]:
-    """Like `collective`, for a block that may communicate in any way.
+    """Raise on every rank if the block raises on any. The block may communicate in any way.
 
     If one rank fails and the others reach no meeting within `PATIENCE`, the job is aborted.
     """
-    if comm.size == 1:
-        yield
-        return
     meet(comm)  # A rank that is merely late must not count as stuck.
-    with _sharing(comm, PATIENCE):
+    with _sharing(comm, PATIENCE) if comm.size > 1 else nullcontext():
         yield
 
 
@@ -171,7 +185,7 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 
 def from_all(comm: MPI.Comm, value: T) -> list[T]:
-    """Every rank's value, in the order of the ranks."""
+    """Return every rank's value, in the order of the ranks. Collective."""
     if comm.size == 1:
         return [value]
     meet(comm)
@@ -179,7 +193,7 @@ def from_all(comm: MPI.Comm, value: T) -> list[T]:
 
 
 def check_shared(comm: MPI.Comm, values: np.ndarray, what: str) -> None:
-    """Raise on every rank unless all hold the same parameter values."""
+    """Raise on every rank unless all hold the same parameter values, which a message calls `what`."""
     if comm.size == 1:
         return
     digest = values.shape, hashlib.sha256((values + 0.0).tobytes()).digest()  # The sum turns -0 into 0.

@@ -1,7 +1,5 @@
 """PETSc options, from the command line to the solvers."""
 
-from __future__ import annotations
-
 import os
 import re
 import sys
@@ -12,7 +10,9 @@ from rbocp.backend import require_dolfinx
 from rbocp.cli import console
 from rbocp.errors import RbocpError
 
+# Each of PETSc's options has one dash and an underscore, and none of the command's own has both.
 _OPTION = re.compile(r"-[a-z][a-z0-9]*_\w+")
+# The start of any option, as opposed to a value such as -1.
 _NAME = re.compile(r"--?[A-Za-z]")
 # Options that are meant for a linear solver, and so for ours even without its prefix.
 _FOR_SOLVERS = ("ksp_", "pc_", "mat_", "mg_", "sub_")
@@ -21,7 +21,7 @@ _FOR_PETSC = ("options_", "log_", "memory_", "malloc_", "objects_", "no_signal_"
 
 
 def split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
-    """rbocp's own arguments, and those like `-ksp_type cg`."""
+    """Separate the command's own arguments from PETSc's, such as `-ksp_type cg`."""
     own: list[str] = []
     theirs: list[str] = []
     takes_value = False
@@ -41,7 +41,7 @@ def split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def _start(text: str) -> None:
-    """Load DOLFINx. Some options, such as -log_view, are read only while PETSc starts."""
+    """Load DOLFINx with these options, since some, such as -log_view, are read only while PETSc starts."""
     if "petsc4py.PETSc" not in sys.modules:
         # PETSc would report SIGTERM and a closed pipe as a crash, and an option without our prefix as unused.
         os.environ["PETSC_OPTIONS"] = f"-no_signal_handler -options_left 0 {text}"

@@ -1,95 +1,76 @@
-"""`rbocp plot`."""
-
-from __future__ import annotations
+"""`rbocp plot`: write pictures, as many as can be drawn."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import rbocp
-from rbocp.cli import console, problem_file, ranks, samples
-from rbocp.cli.options import prepare_folder
+from rbocp.cli import console, output, problem_file, ranks, samples
+from rbocp.cli.parser import CHARTS, FIELDS
 from rbocp.errors import RbocpError
 
-HELP = """
-Draw a solution, the domain, or how a model was built, as PNG files.
-
-Without --only it draws every picture that applies. Without --mu it takes the reference parameter.
-
-examples:
-  rbocp plot block.npz
-  rbocp plot graetz.npz --mu peclet=18 length=1.2 --only control state -o pictures
-  rbocp plot my_problem.py --only domain
-"""
-FIELDS = ("state", "adjoint", "control", "active_set")
-CHARTS = ("convergence", "parameters")
-PICTURES = (*FIELDS, "domain", *CHARTS)
-
-# Where it goes, the function of rbocp.plotting that draws it, and that function's arguments.
-Picture = tuple[Path, str, Sequence[Any]]
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {problem_file.PROBLEM}")
-    parser.add_argument(
-        "--only", action="extend", nargs="+", choices=PICTURES, metavar="PICTURE", help=", ".join(PICTURES)
-    )
-    samples.add_value(parser)
-    samples.add_extrapolate(parser)
-    parser.add_argument("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
-    problem_file.add_options(parser)
+# Per file, a function of rbocp.plotting that has all its arguments but `path`.
+Pictures = Mapping[Path, Callable[..., object]]
 
 
 def run(options: argparse.Namespace) -> None:
+    """Draw the pictures of a problem or of a saved model."""
     if options.output.lower().endswith(".png"):
         raise RbocpError(f"-o takes a folder, which gets one PNG file per picture; got {options.output}")
-    if not problem_file.is_problem(options.source):
-        if ranks.rank() == 0:
-            model = problem_file.open_model(options.source, options)
-            chose = len(model.parameters) and all(entry.mu is not None for entry in model.history)
-            _draw_all(options, _pictures(options, model, CHARTS if chose else ["convergence"]))
-        return
-
-    from rbocp.parallel import on_root
-
-    if set(options.only or ()) & set(CHARTS):
-        raise RbocpError(f"{' and '.join(CHARTS)} are pictures of a saved model; build one with rbocp reduce")
-    with problem_file.opened(options.source, options) as file:
-        on_root(file.comm, lambda: prepare_folder(options.output))
-        pictures = _pictures(options, file.build(), [])
-        on_root(file.comm, lambda: _draw_all(options, pictures))
+    if problem_file.is_problem(options.source):
+        if set(options.only or ()) & set(CHARTS):
+            raise RbocpError(
+                f"{' and '.join(CHARTS)} are pictures of a saved model; build one with rbocp reduce"
+            )
+        with problem_file.opened(options.source, options) as file:
+            ranks.on_root(lambda: output.prepare_folder(options.output))
+            pictures = _pictures(options, file.build(), charts=[])
+            ranks.on_root(lambda: _draw_all(options.output, pictures))
+    elif ranks.rank() == 0:
+        model = problem_file.open_model(options.source, options)
+        chose_parameters = len(model.parameters) and all(entry.mu is not None for entry in model.history)
+        _draw_all(options.output, _pictures(options, model, CHARTS if chose_parameters else ["convergence"]))
 
 
-def _pictures(options: argparse.Namespace, solver: Any, charts: Sequence[str]) -> list[Picture]:
+def _pictures(options: argparse.Namespace, solver: Any, charts: Sequence[str]) -> Pictures:
+    """Return the pictures that are asked for, of a problem or model that has these `charts`.
+
+    It solves if a field is among them, and for a problem that is collective.
+    """
     # The domain is drawn inside the parameters' ranges only.
     names = options.only or [*FIELDS, *([] if options.extrapolate else ["domain"]), *charts]
-    mu = samples.value(options, solver.parameters) if options.mu else solver.parameters.reference
+    mu = samples.value(options, solver.parameters)
     arguments = {"domain": [solver, mu]} | {name: [solver] for name in CHARTS}
     if set(names) & set(FIELDS):
         solution = solver.solve(mu, extrapolate=options.extrapolate)
         arguments |= {name: [solution] for name in FIELDS}
-    return [(Path(options.output, f"{name}.png"), name, arguments[name]) for name in dict.fromkeys(names)]
+    return {
+        Path(options.output, f"{name}.png"): partial(getattr(rbocp.plotting, name), *arguments[name])
+        for name in names
+    }
 
 
-def _draw_all(options: argparse.Namespace, pictures: Sequence[Picture]) -> None:
-    prepare_folder(options.output, *(path.name for path, _, _ in pictures))
+def _draw_all(folder: str, pictures: Pictures) -> None:
+    """Draw all that can be drawn, and then raise if any picture is missing."""
+    output.prepare_folder(folder, *(path.name for path in pictures))
     if missing := _draw(pictures):
         raise RbocpError(missing)
 
 
-def draw_possible(pictures: Sequence[Picture]) -> None:
-    """For a command whose numbers stand without its pictures."""
+def draw_possible(pictures: Pictures) -> None:
+    """Draw all that can be drawn and warn of the rest, for a command whose numbers stand without pictures."""
     if missing := _draw(pictures):
         console.warn(missing)
 
 
-def _draw(pictures: Sequence[Picture]) -> str:
+def _draw(pictures: Pictures) -> str:
     """Draw all that can be drawn, and return what could not be, and why."""
     failed: dict[str, list[str]] = {}
-    for path, name, arguments in pictures:
+    for path, draw in pictures.items():
         try:
-            getattr(rbocp.plotting, name)(*arguments, path=path)
+            draw(path=path)
             console.say(f"wrote {path}")
         except RbocpError as error:
             failed.setdefault(str(error), []).append(path.name)

@@ -1,82 +1,38 @@
-"""PROBLEM on the command line: a bundled name, or a Python file that defines `problem(...)`."""
-
-from __future__ import annotations
+"""PROBLEM and MODEL on the command line: a bundled name, a file with `problem(...)`, or a saved model."""
 
 import argparse
-import ast
 import gc
-import importlib
 import inspect
 import os
 import sys
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import rbocp
 from rbocp.cli import petsc, ranks
 from rbocp.errors import RbocpError
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-    from rbocp.full.problem import Problem
-    from rbocp.model.reduced_model import ReducedModel
-
-PROBLEM = "a bundled problem's name, or a .py file that defines problem(...)"
-
-
-def add_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("building the problem")
-    group.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        type=_keyword,
-        metavar="KEY=VALUE",
-        help="pass a keyword to problem(...), as in n=200; may be repeated",
-    )
-    group.add_argument(
-        "--petsc",
-        action="append",
-        default=[],
-        metavar="OPTIONS",
-        help='PETSc options in quotes, as in "-ksp_type cg -pc_type gamg"; or put them last, with no quotes',
-    )
-
-
-def _keyword(text: str) -> tuple[str, Any]:
-    key, equals, value = text.partition("=")
-    if not equals or not key.strip().isidentifier():
-        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, as in n=200; got {text!r}")
-    words = {"true": True, "false": False, "none": None}
-    if value.lower() in words:
-        return key.strip(), words[value.lower()]
-    for read in (int, float, ast.literal_eval):
-        with suppress(ValueError, SyntaxError, TypeError):
-            return key.strip(), read(value)
-    return key.strip(), value
-
-
-def _bundled() -> list[str]:
-    return importlib.import_module("rbocp.problems").__all__
-
 
 def is_problem(source: str) -> bool:
-    """Whether a MODEL-or-PROBLEM argument is the latter."""
-    if source.endswith(".py") or os.path.exists(source):
-        return source.endswith(".py") or (os.path.isdir(source) and source in _bundled())
-    if source not in _bundled():
-        raise RbocpError(f"{source} is neither a file nor a bundled problem ({', '.join(_bundled())})")
-    return True
+    """Tell whether a MODEL|PROBLEM argument is the latter. A file hides a bundled name, a folder does not."""
+    if source.endswith(".py"):
+        return True
+    if os.path.exists(source):
+        return os.path.isdir(source) and source in rbocp.problems.__all__
+    if source in rbocp.problems.__all__:
+        return True
+    raise RbocpError(
+        f"{source} is neither a file nor a bundled problem ({', '.join(rbocp.problems.__all__)})"
+    )
 
 
-def open_model(path: str, options: argparse.Namespace) -> ReducedModel:
-    """For a command that builds no problem."""
-    if getattr(options, "set", None) or options.petsc:
+def open_model(path: str, options: argparse.Namespace) -> "rbocp.ReducedModel":
+    """Load a saved model, for a command that builds no problem."""
+    if options.set or options.petsc:
         raise RbocpError(f"--set and PETSc options apply to a PROBLEM, but {path} is read as a saved model")
     if "numba" in sys.modules:
         return rbocp.load(path)
@@ -89,58 +45,75 @@ def open_model(path: str, options: argparse.Namespace) -> ReducedModel:
         gc.enable()
 
 
-class ProblemFile:
-    def __init__(self, module: ModuleType, path: str, keywords: dict[str, Any], comm: MPI.Comm) -> None:
-        self.module, self.path, self.keywords, self.comm = module, path, keywords, comm
+class ProblemFile(NamedTuple):
+    """A problem's file that has been run. Building its problem may take long, so checks come between."""
 
-    def build(self) -> Problem:
-        from rbocp.full.problem import Problem
+    module: ModuleType
+    path: str
+    keywords: dict[str, Any]  # from --set
 
+    def build(self) -> "rbocp.Problem":
+        """Call the file's `problem(...)`, and raise unless it gives a problem on all ranks. Collective."""
         function = getattr(self.module, "problem", None)
         if not callable(function):
             raise RbocpError(f"{self.path} must define a function problem() that returns an rbocp.Problem")
-        signature = inspect.signature(function)
         line = getattr(getattr(function, "__code__", None), "co_firstlineno", None)
         place = f"{self.path}, line {line}" if line else self.path
-        keywords = dict(self.keywords)
-        if "comm" in keywords:
-            raise RbocpError("--set cannot give comm; choose the ranks with mpirun -n")
-        names = [name for name in signature.parameters if name != "comm"]
-        if "comm" in signature.parameters:
-            keywords["comm"] = self.comm
-        try:
-            signature.bind_partial(**keywords)
-            signature.bind(**keywords)
-        except TypeError as error:
-            takes = f"it takes {', '.join(names)}, each as --set KEY=VALUE" if names else "it takes none"
-            raise RbocpError(f"{place}: problem(): {error}; {takes}") from None
+        arguments = self._arguments_for(function, place)
         with _users_code(self.path):
-            problem = function(**keywords)
-        if not isinstance(problem, Problem):
+            problem = function(**arguments)
+        if not isinstance(problem, rbocp.Problem):
             raise RbocpError(f"{place}: problem() must return an rbocp.Problem, got {problem!r:.60}")
-        if problem.comm.size != self.comm.size:
+        if problem.comm.size != ranks.connect().size:
             raise RbocpError(f"{place}: build the mesh on all ranks, with the argument comm of problem(comm)")
         return problem
+
+    def _arguments_for(self, function: Callable[..., object], place: str) -> dict[str, Any]:
+        """Return the keywords, with `comm` if the function takes it. A misfit is reported at `place`."""
+        signature = inspect.signature(function)
+        if "comm" in self.keywords:
+            raise RbocpError("--set cannot give comm; choose the ranks with mpirun -n")
+        arguments = self.keywords | ({"comm": ranks.connect()} if "comm" in signature.parameters else {})
+        try:
+            signature.bind_partial(**arguments)  # It names a misspelt keyword before a missing one.
+            signature.bind(**arguments)
+        except TypeError as error:
+            names = ", ".join(name for name in signature.parameters if name != "comm")
+            takes = f"it takes {names}, each as --set KEY=VALUE" if names else "it takes none"
+            raise RbocpError(f"{place}: problem(): {error}; {takes}") from None
+        return arguments
 
 
 @contextmanager
 def opened(source: str, options: argparse.Namespace) -> Iterator[ProblemFile]:
-    """Start MPI and PETSc, and run the file, but do not yet build its problem."""
-    if source.endswith(".py") and not os.path.isfile(source):
+    """Start MPI and PETSc, and run the file, but do not yet build its problem. Collective."""
+    is_file = source.endswith(".py")
+    if is_file and not os.path.isfile(source):
         raise RbocpError(f"cannot read {source}: there is no such file")
-    if not source.endswith(".py") and source not in _bundled():
-        raise RbocpError(f"PROBLEM is a .py file or one of {', '.join(_bundled())}; got {source!r}")
-    with petsc.applied(options.petsc):
-        comm = ranks.connect()
-        module = (
-            _run(source) if source.endswith(".py") else importlib.import_module(f"rbocp.problems.{source}")
+    if not is_file and source not in rbocp.problems.__all__:
+        raise RbocpError(
+            f"PROBLEM is a .py file or one of {', '.join(rbocp.problems.__all__)}; got {source!r}"
         )
-        path = source if source.endswith(".py") else str(module.__file__)
-        yield ProblemFile(module, path, dict(options.set), comm)
+    with petsc.applied(options.petsc):
+        ranks.connect()
+        module = _run(source) if is_file else getattr(rbocp.problems, source)
+        yield ProblemFile(module, source if is_file else str(module.__file__), dict(options.set))
+
+
+def changed_part(problem: "rbocp.Problem", model: "rbocp.ReducedModel") -> str | None:
+    """Name the part in which a model's own problem differs from this one, if there is one.
+
+    The library checks this too, but its message cannot name the command's files and options.
+    """
+    from rbocp.discrete.identity import difference
+    from rbocp.full.problem import operators_of
+    from rbocp.model.reduced_model import contents_of
+
+    return difference(operators_of(problem), contents_of(model).operators)
 
 
 def _run(path: str) -> ModuleType:
-    """As `python FILE` would, with its neighbours importable, but not as `__main__`."""
+    """Run a file as `python FILE` would, with its neighbours importable, but not as `__main__`."""
     module = sys.modules["__problem__"] = ModuleType("__problem__")
     module.__file__ = os.path.abspath(path)
     sys.path.insert(0, os.path.dirname(module.__file__))
@@ -151,7 +124,7 @@ def _run(path: str) -> ModuleType:
 
 @contextmanager
 def _users_code(path: str) -> Iterator[None]:
-    """Keep its prints out of the results, and report its failure with the line of the file that led to it."""
+    """Keep the block's prints out of the results, and report its failure with the file's line."""
     try:
         with redirect_stdout(sys.stderr):
             yield
@@ -162,7 +135,8 @@ def _users_code(path: str) -> Iterator[None]:
         ]
         cause = str(error)
         if isinstance(error, SyntaxError) and error.filename == file:
-            lines, cause = [error.lineno], error.msg
+            lines = [error.lineno]
+            cause = error.msg
         if not isinstance(error, RbocpError):
             # Compiled functions list all their signatures.
             cause = cause if len(cause) < 400 else cause.partition("\n")[0]

@@ -1,53 +1,47 @@
 """The processes of one command under mpirun: who prints, and how all of them end together.
 
 A command on a saved model never loads MPI, so until `connect` the rank is the one that the launcher gave.
+`rbocp.parallel` loads NumPy, which must wait for `use_one_thread`, so it is imported where it is used.
 """
 
-from __future__ import annotations
-
 import os
-import sys
-import time
+from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, NoReturn
+from typing import Any
 
 from rbocp.errors import RbocpError
 from rbocp.threads import THREAD_VARIABLES
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-# Only for meeting after a failure, so that it cannot match a call in which other ranks are waiting.
-_meeting: MPI.Comm | None = None
+# A communicator only for meeting after a failure, so that it cannot match a call in which other ranks wait.
+_meeting: Any = None
 
 
 def _from_launcher(*names: str) -> int:
+    """Return the number in the first of these environment variables that holds one, or else 0."""
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdecimal()), 0)
 
 
+def _launched() -> int:
+    """Return how many processes mpirun has started, or 0 without it."""
+    return _from_launcher("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
+
+
 def rank() -> int:
+    """Return the rank of this process, without loading MPI."""
     if _meeting is not None:
         return _meeting.rank
     return _from_launcher("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
 
 
-def connected() -> bool:
-    """Whether other ranks may be waiting for this one."""
-    return _meeting is not None and _meeting.size > 1
-
-
-def _launched() -> int:
-    return _from_launcher("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
-
-
 def use_one_thread() -> None:
-    """One BLAS thread per rank, unless the user has asked for a number. It acts before NumPy is loaded."""
+    """Give each rank one BLAS thread, unless the user has asked for a number. Call it before NumPy loads."""
     if _launched() > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
 
 
 @cache
-def connect() -> MPI.Comm:
+def connect() -> Any:
+    """Return the communicator of all ranks. The first call starts MPI, and is collective."""
     global _meeting
     from mpi4py import MPI
 
@@ -60,27 +54,36 @@ def connect() -> MPI.Comm:
     return MPI.COMM_WORLD
 
 
+def connected() -> bool:
+    """Tell whether other ranks may be waiting for this one."""
+    return _meeting is not None and _meeting.size > 1
+
+
+def on_root(work: Callable[[], Any]) -> Any:
+    """Run `work` on rank 0 and hand its result, or its error, to every rank of the command."""
+    from rbocp import parallel
+
+    return parallel.on_root(connect(), work)
+
+
 def patience() -> float:
-    """Seconds to wait for the others. Higher ranks wait longer, so that the lowest one alone reports."""
+    """Return the seconds to wait for the others. Higher ranks wait longer, so the lowest alone reports."""
     return 3 + 0.5 * min(rank(), 20)
 
 
 def all_failed() -> bool:
-    """Call after a failure: whether all other ranks get here too."""
-    if _meeting is None:
+    """Wait after a failure, and tell whether all other ranks have got here too."""
+    if not connected():
         return True
-    request, deadline = _meeting.Ibarrier(), time.monotonic() + patience()
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.002)
-    return True
+    from rbocp.parallel import completes_within
+
+    return completes_within(_meeting.Ibarrier(), patience())
 
 
-def abort(status: int) -> NoReturn:
-    """End all ranks, wherever they are."""
-    sys.stderr.flush()
-    time.sleep(0.2)  # The launcher drops output that it has not passed on yet.
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own.
-    connect().Abort(status)
-    raise SystemExit(status)
+def end_all(status: int) -> int:
+    """End all ranks with this exit status, wherever they are. A process that is alone just gets it back."""
+    if connected():
+        from rbocp.parallel import abort
+
+        abort(connect(), status, quietly=True)
+    return status

@@ -1,84 +1,55 @@
-"""`rbocp reproduce`."""
-
-from __future__ import annotations
+"""`rbocp reproduce`: the experiments of Ali and Hinze."""
 
 import argparse
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 import rbocp
-from rbocp.cli import comparison, console, plot, problem_file
-from rbocp.cli.options import count, prepare_folder
-from rbocp.cli.reduce import reporter
+from rbocp.cli import console, output, plot, problem_file, ranks, reduce, validate
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from rbocp.offline.validation import Validation
-
-HELP = """
-Run an experiment of Ali and Hinze, and write its table and figures.
-
-It runs the paper's greedy on the paper's training set. For each iteration it then prints the largest
-relative control error on the paper's test set, beside the largest value of the paper's bound.
-
-examples:
-  rbocp reproduce thermal_block
-  mpirun -n 2 rbocp reproduce graetz_flow -o graetz
-  rbocp reproduce thermal_block --set n=20 --max-iterations 5
-"""
-# Per experiment, where the paper shows the optimal control.
-EXPERIMENTS: dict[str, list[tuple[float, ...]]] = {"thermal_block": [], "graetz_flow": [(5, 0.8), (18, 1.2)]}
 TOLERANCE = 1e-8
-FORMATS = {"iteration": "d", "dimension": "d", "error": ".2e", "bound": ".2e"}
-
-
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("experiment", choices=list(EXPERIMENTS))
-    parser.add_argument("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
-    parser.add_argument("--max-iterations", type=count, default=30, metavar="COUNT", help="(default: 30)")
-    problem_file.add_options(parser)
+# The parameter values at which the paper shows an experiment's optimal control.
+SHOWN_CONTROLS = {"graetz_flow": [(5, 0.8), (18, 1.2)]}
 
 
 def run(options: argparse.Namespace) -> int:
-    from rbocp.parallel import on_root
-
-    name, folder = options.experiment, Path(options.output)
+    """Build the paper's model, write its table and figures, and return the exit status."""
+    name = options.experiment
+    folder = Path(options.output)
     with problem_file.opened(name, options) as file:
-        on_root(file.comm, lambda: prepare_folder(options.output, f"{name}.csv", f"{name}.png"))
+        ranks.on_root(lambda: output.prepare_folder(options.output, f"{name}.csv", f"{name}.png"))
         problem = file.build()
-        console.say(f"{problem}\n{len(file.module.TRAINING)} training values, {file.comm.size} rank(s)")
-        with console.Progress("iterations", options.max_iterations) as progress:
-            model = rbocp.greedy(
-                problem,
-                file.module.TRAINING,
-                tol=TOLERANCE,
-                max_iterations=options.max_iterations,
-                bound="paper",
-                callback=reporter(progress),
-            )
-        validation = comparison.compare(problem, model, file.module.TEST, "paper")
+        model = reduce.build(
+            rbocp.greedy,
+            problem,
+            file.module.TRAINING,
+            tol=TOLERANCE,
+            max_iterations=options.max_iterations,
+            bound="paper",
+        )
+        validation = validate.compare(problem, model, file.module.TEST, "paper")
         columns = _columns(validation)
-        comparison.show(columns, FORMATS, marked=~columns["is_bound"])
+        validate.show(columns)
         if not columns["is_bound"].all():
             console.result("* above 1, where the paper's estimate 2 Delta_u / |u_N| is no bound")
-        on_root(file.comm, lambda: comparison.save(columns, folder / f"{name}.csv"))
+        ranks.on_root(lambda: validate.save(columns, folder / f"{name}.csv"))
 
-        pictures: list[plot.Picture] = [(folder / f"{name}.png", "convergence", [validation])]
-        if EXPERIMENTS[name]:
-            pictures.append((folder / f"{name}_domain.png", "domain", [problem]))
-        for mu in EXPERIMENTS[name]:
-            path = folder / f"{name}_control_{'_'.join(map(str, mu))}.png"
-            pictures.append((path, "control", [problem.solve(mu)]))
-        on_root(file.comm, lambda: plot.draw_possible(pictures))
-        return comparison.status(validation)
+        pictures = {folder / f"{name}.png": partial(rbocp.plotting.convergence, validation)}
+        if name in SHOWN_CONTROLS:
+            pictures[folder / f"{name}_domain.png"] = partial(rbocp.plotting.domain, problem)
+            for mu in SHOWN_CONTROLS[name]:
+                path = folder / f"{name}_control_{'_'.join(map(str, mu))}.png"
+                pictures[path] = partial(rbocp.plotting.control, problem.solve(mu))
+        ranks.on_root(lambda: plot.draw_possible(pictures))
+        return validate.status(validation)
 
 
-def _columns(validation: Validation) -> dict[str, np.ndarray]:
-    """The paper plots max 2Δ_u/‖u_N‖, though that bounds the relative error only where it is at most 1."""
-    import numpy as np
-
+def _columns(validation: "rbocp.Validation") -> dict[str, np.ndarray]:
+    """Return the table. As in the paper, its bound is max 2Δ_u/‖u_N‖, which is one only up to 1."""
     summary = validation.summary()
     with np.errstate(divide="ignore"):
         estimate = (2 * validation.control_upper / validation.control_norm).max(axis=1)
-    return {name: summary[name] for name in FORMATS} | {"bound": estimate, "is_bound": estimate <= 1}
+    columns = {name: summary[name] for name in ("iteration", "dimension", "error")}
+    return columns | {"bound": estimate, "is_bound": estimate <= 1}

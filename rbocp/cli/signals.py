@@ -1,13 +1,10 @@
 """Ctrl-C and SIGTERM end a command with one line."""
 
-from __future__ import annotations
-
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import FrameType
 from typing import Any
 
 from rbocp.cli import ranks
@@ -23,22 +20,24 @@ def interruptible(give_up: Callable[[int], object]) -> Iterator[list[int]]:
     received: list[int] = []
     report_unraisable = sys.unraisablehook
 
-    def handle(number: int, frame: FrameType | None) -> None:
+    def handle(number: int, frame: object) -> None:
+        """Raise on rank 0, and on the others start waiting for it."""
         if ranks.connected() and ranks.rank() > 0:
             return _later(2 * ranks.patience(), give_up, number)
         received.append(number)
         raise KeyboardInterrupt
 
-    def again(lost: Any) -> None:
-        """Python drops what is raised inside a destructor or a callback from C."""
+    def signal_again(lost: Any) -> None:
+        """Repeat a signal whose exception Python has dropped, as it does in a destructor or a C callback."""
         if received and issubclass(lost.exc_type, KeyboardInterrupt):
             _later(0.05, signal.raise_signal, received[0])
         else:
             report_unraisable(lost)
 
+    # Only the main thread may set handlers.
     numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
     before = {number: signal.signal(number, handle) for number in numbers}
-    sys.unraisablehook = again
+    sys.unraisablehook = signal_again
     try:
         yield received
     finally:
@@ -48,6 +47,7 @@ def interruptible(give_up: Callable[[int], object]) -> Iterator[list[int]]:
 
 
 def _later(seconds: float, action: Callable[[int], object], number: int) -> None:
+    """Call `action(number)` after this time, unless the process has ended by then."""
     timer = threading.Timer(seconds, action, [number])
     timer.daemon = True
     timer.start()

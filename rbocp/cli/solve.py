@@ -1,188 +1,166 @@
-"""`rbocp solve`."""
-
-from __future__ import annotations
+"""`rbocp solve`: one row of results per parameter value."""
 
 import argparse
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rbocp.certificates.registry import BOUNDS, bound_named
-from rbocp.cli import console, problem_file, ranks, records, samples
-from rbocp.cli.options import check_output, tolerance
+import numpy as np
+
+from rbocp.certificates.registry import bound_named
+from rbocp.cli import console, output, problem_file, ranks, samples
+from rbocp.cli.table import Table
 from rbocp.errors import RbocpError
+from rbocp.parameters.box import Box
 
-if TYPE_CHECKING:
-    from rbocp.cli.table import Table
-
-HELP = """
-Solve and certify at one parameter value, or at each row of a table.
-
-A saved MODEL needs no DOLFINx. A PROBLEM gets a full solve, which has no certificate.
-
-examples:
-  rbocp solve block.npz --mu conductivity=1.7
-  rbocp solve block.npz --mu conductivity=1.7 --bound tight --json --vtu block.vtu
-  rbocp solve graetz.npz --table cases.csv > results.csv
-  mpirun -n 4 rbocp solve graetz_flow --set nx=400 --mu peclet=11 length=1.15
-"""
 RESULTS = ("cost", "control_norm")
-CERTIFIED = ("relative_bound", "cost_lower", "cost_upper")
+CERTIFIED_RESULTS = (*RESULTS, "relative_bound", "cost_lower", "cost_upper")
 # Rows whose solutions are held, and certified, together.
 CHUNK = 8
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {problem_file.PROBLEM}")
-    group = parser.add_argument_group("parameter values")
-    choice = group.add_mutually_exclusive_group()
-    samples.add_value(choice)
-    choice.add_argument("--table", metavar="FILE", help="one solve per row; - is standard input")
-    samples.add_table_format(group)
-    samples.add_extrapolate(group)
-    group = parser.add_argument_group("accuracy of a model's answer")
-    group.add_argument("--bound", choices=BOUNDS, help="the certificate (default: residual)")
-    group.add_argument("--tol", type=tolerance, help="refine until the relative control error is this small")
-    group = parser.add_argument_group("output")
-    group.add_argument("--json", action="store_true", help="write JSON; an infinite bound is null")
-    group.add_argument("-o", "--output", metavar="FILE", help="write CSV, or JSON, to this file")
-    group.add_argument("--vtu", metavar="FILE", help="write the fields for ParaView; rows are numbered")
-    problem_file.add_options(parser)
-
-
-def run(options: argparse.Namespace) -> int:
-    if not problem_file.is_problem(options.source):
-        if ranks.rank() > 0:
-            return 0
+def run(options: argparse.Namespace) -> None:
+    """Solve a problem on all ranks, or solve and certify a saved model on rank 0."""
+    if problem_file.is_problem(options.source):
+        if options.bound or options.tol:
+            raise RbocpError("--bound and --tol apply to a saved model; a PROBLEM gets a full solve")
+        with problem_file.opened(options.source, options) as file:
+            ranks.on_root(lambda: _check_outputs(options))
+            problem = file.build()
+            table = ranks.on_root(lambda: _inputs(options, problem.parameters))
+            _Solves(options, problem, table, bound=None).report()
+    elif ranks.rank() == 0:
         _check_outputs(options)
         model = problem_file.open_model(options.source, options)
-        return _Run(options, model, _inputs(options, model), certified=True).report()
-
-    if options.bound or options.tol:
-        raise RbocpError("--bound and --tol apply to a saved model; a PROBLEM gets a full solve")
-    from rbocp.parallel import on_root
-
-    with problem_file.opened(options.source, options) as file:
-        on_root(file.comm, lambda: _check_outputs(options))
-        problem = file.build()
-        return _Run(options, problem, on_root(file.comm, lambda: _inputs(options, problem)), False).report()
+        _Solves(options, model, _inputs(options, model.parameters), options.bound or "residual").report()
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
+    """Raise unless the files of -o and --vtu have fitting names and can be written."""
     if options.output is not None:
         if Path(options.output).suffix.lower() in (".vtu", ".npz", ".py", ".png"):
             raise RbocpError(f"-o writes CSV or JSON, which {options.output} is not; for fields use --vtu")
-        check_output(options.output, options.source, options.table)
+        output.check_file(options.output, options.source, options.table)
     if options.vtu is not None:
         if not options.vtu.lower().endswith(".vtu"):
             raise RbocpError(f"--vtu takes a file name that ends in .vtu, got {options.vtu!r}")
-        check_output(options.vtu, options.source, options.table)
+        output.check_file(options.vtu, options.source, options.table)
 
 
-def _inputs(options: argparse.Namespace, solver: Any) -> Table:
-    import numpy as np
-
-    from rbocp.cli.table import Table
-
-    box = solver.parameters
+def _inputs(options: argparse.Namespace, box: Box) -> Table:
+    """Return the rows of --table, or the value of --mu as a table of one row."""
     if options.table is not None:
         return samples.table(options, box)
     if options.mu is None and len(box):
         example = " ".join(f"{name}={value:.3g}" for name, value in box.reference.items())
         raise RbocpError(f"give a --table, or a value such as --mu {example}")
-    mu = samples.value(options, box) if options.mu else box.reference
-    return Table(np.array([mu.tolist()]), [], [[]], [1])
+    mu = samples.value(options, box, options.decimal)
+    return Table(np.array([mu.tolist()]), extra_names=[], extra=[[]], lines=[1], source="--mu")
 
 
 def _header(parameters: Sequence[str], results: Sequence[str], extra: Sequence[str]) -> list[str]:
-    """Results keep their names. A column of the input whose name is taken gets the prefix `input_`."""
-    given, names = [*parameters, *extra], list(results)
+    """Name the output's columns. A column of the input whose name is taken gets the prefix `input_`."""
+    given = [*parameters, *extra]
+    written: list[str] = []
     for name in given:
         unique = name or "input"
-        while unique.casefold() in results or unique in names or (unique != name and unique in given):
+        while unique.casefold() in results or unique in written or (unique != name and unique in given):
             unique = f"input_{unique}"
         if name and unique != name:
             console.warn(f"the column {name!r} is written as {unique!r}, since its name is taken")
-        names.append(unique)
-    own = names[len(results) :]
-    return [*own[: len(parameters)], *results, *own[len(parameters) :]]
+        written.append(unique)
+    return [*written[: len(parameters)], *results, *written[len(parameters) :]]
 
 
-class _Run:
-    def __init__(self, options: argparse.Namespace, solver: Any, table: Table, certified: bool) -> None:
-        self.options, self.solver, self.table, self.certified = options, solver, table, certified
-        self.results = RESULTS + CERTIFIED if certified else RESULTS
-        self.single = options.table is None
-        self.failures = self.unbounded = 0
-
-    def report(self) -> int:
-        options, rows = self.options, self._rows()
-        header = _header(self.solver.parameters.names, self.results, self.table.extra_names)
-        as_json = options.json or (options.output or "").lower().endswith(".json")
-        if ranks.rank() > 0:
-            for _ in rows:
-                pass
-        elif self.single:
-            (row,) = rows
-            with records.destination(options.output) as stream:
-                if as_json:
-                    print(records.as_json(header, row), file=stream)
-                elif options.output:
-                    records.write_csv(stream, header, [row])
-                else:
-                    print(console.aligned(list(zip(header, map(str, row), strict=True)), "<"), file=stream)
+def _write(options: argparse.Namespace, header: Sequence[str], rows: Iterable[output.Row]) -> None:
+    """Write the rows as they come. The one row of --mu is a bare JSON object, or a list to be read."""
+    as_json = options.json or (options.output or "").lower().endswith(".json")
+    with output.destination(options.output) as stream:
+        if options.table is None and as_json:
+            print(output.as_json(header, *rows), file=stream)
+        elif options.table is None and options.output is None:
+            print(console.aligned(list(zip(header, map(str, *rows), strict=True)), "<"), file=stream)
         else:
-            with records.destination(options.output) as stream:
-                (records.write_json if as_json else records.write_csv)(stream, header, rows)
-        if self.unbounded and bound_named(options.bound or "residual").refine is None:
-            where = "" if self.single else f" in {self.unbounded} of {len(self.table.lines)} rows"
-            console.warn(f"the relative bound is infinite{where}; --bound tight is sharper")
-        if self.failures:
-            raise RbocpError(f"{self.failures} of {len(self.table.lines)} rows failed and have no results")
-        return 0
+            (output.write_json if as_json else output.write_csv)(stream, header, rows)
 
-    def _rows(self) -> Iterator[records.Row]:
-        table, count = self.table, len(self.table.lines)
+
+@dataclass
+class _Solves:
+    """The solves at the rows of a table, and the count of those that went wrong."""
+
+    options: argparse.Namespace
+    solver: Any  # a Problem or a ReducedModel
+    table: Table
+    bound: str | None  # None for a problem, which has no certificates
+    failed_rows: int = 0
+    unbounded_rows: int = 0
+
+    @property
+    def results(self) -> Sequence[str]:
+        """The names of the numbers that each solve gives."""
+        return CERTIFIED_RESULTS if self.bound else RESULTS
+
+    def report(self) -> None:
+        """Solve and write all rows, and then raise if any has failed."""
+        header = _header(self.solver.parameters.names, self.results, self.table.extra_names)
+        # Other ranks only take part in the solves. A single solve ends before anything is written.
+        rows = list(self._rows()) if ranks.rank() > 0 or self.options.table is None else self._rows()
+        if ranks.rank() == 0:
+            _write(self.options, header, rows)
+        count = len(self.table.lines)
+        if self.bound and self.unbounded_rows and bound_named(self.bound).refine is None:
+            where = "" if self.options.table is None else f" in {self.unbounded_rows} of {count} rows"
+            console.warn(f"the relative bound is infinite{where}; --bound tight is sharper")
+        if self.failed_rows:
+            raise RbocpError(f"{self.failed_rows} of {count} rows failed and have no results")
+
+    def _rows(self) -> Iterator[output.Row]:
+        """Yield each row's parameters, results and other cells."""
+        count = len(self.table.lines)
         # Full and refined solutions are as large as the mesh, and slow enough to be shown one by one.
-        step = CHUNK if self.certified and not self.options.tol else 1
-        silent = self.single or (self.options.output is None and sys.stdout.isatty())
-        with console.Progress("rows", count, silent) as progress:
+        step = CHUNK if self.bound and not self.options.tol else 1
+        silent = self.options.table is None or (self.options.output is None and sys.stdout.isatty())
+        with console.progress("rows", count, silent) as advance:
             for first in range(0, count, step):
                 indices = range(first, min(first + step, count))
-                for index, numbers in zip(indices, self._tolerantly(indices), strict=True):
-                    yield [*table.values[index].tolist(), *numbers, *table.extra[index]]
-                progress(indices.stop)
+                for index, numbers in zip(indices, self._solve_what_works(indices), strict=True):
+                    yield [*self.table.values[index].tolist(), *numbers, *self.table.extra[index]]
+                advance(indices.stop)
 
-    def _tolerantly(self, indices: range) -> Sequence[records.Row]:
-        """One row that fails must not cost the results of the others."""
+    def _solve_what_works(self, indices: Sequence[int]) -> Sequence[output.Row]:
+        """Return the results of these rows. One that fails gets a warning and no results."""
         try:
             return self._solve(indices)
         except RbocpError as error:
-            if self.single:
+            if self.options.table is None:
                 raise
             if len(indices) > 1:
-                return [row for index in indices for row in self._tolerantly(range(index, index + 1))]
-            self.failures += 1
-            console.warn(f"{samples.row_name(self.options, self.table.lines[indices[0]])}: {error}")
+                return [row for index in indices for row in self._solve_what_works([index])]
+            self.failed_rows += 1
+            console.warn(f"{self.table.source}, row {self.table.lines[indices[0]]}: {error}")
             return [[None] * len(self.results)]
 
-    def _solve(self, indices: range) -> list[list[float]]:
+    def _solve(self, indices: Sequence[int]) -> list[list[float]]:
+        """Return the results of these rows, and write their fields if --vtu asks for them."""
         options = self.options
         keywords = {"extrapolate": options.extrapolate} | ({"tol": options.tol} if options.tol else {})
         solutions = [self.solver.solve(self.table.values[index], **keywords) for index in indices]
         rows = [[float(solution.cost), solution.control.norm()] for solution in solutions]
-        if self.certified:
-            certificates = self.solver.certify(solutions, options.bound or "residual")
-            for row, certificate in zip(rows, certificates, strict=True):
+        if self.bound:
+            for row, certificate in zip(rows, self.solver.certify(solutions, self.bound), strict=True):
                 row += map(float, (certificate.relative_control, *certificate.cost))
-                self.unbounded += certificate.relative_control == math.inf
+                self.unbounded_rows += certificate.relative_control == math.inf
         if options.vtu:
             for index in indices:
-                solutions.pop(0).export(self._vtu(index))
+                # An exported solution holds its fields on the whole mesh, so each is dropped at once.
+                solutions.pop(0).export(self._vtu_path(index))
         return rows
 
-    def _vtu(self, index: int) -> Path:
-        path, digits = Path(self.options.vtu), len(str(len(self.table.lines)))
-        return path if self.single else path.with_stem(f"{path.stem}_{index + 1:0{digits}}")
+    def _vtu_path(self, index: int) -> Path:
+        """Return the file for a row's fields. Those of a table are numbered from 1, all equally wide."""
+        path = Path(self.options.vtu)
+        digits = len(str(len(self.table.lines)))
+        return path if self.options.table is None else path.with_stem(f"{path.stem}_{index + 1:0{digits}}")

@@ -1,34 +1,30 @@
-"""Parameter tables as people save them, from spreadsheets, NumPy or Fortran."""
+"""Parameter tables as people save them, from spreadsheets, NumPy or Fortran.
 
-from __future__ import annotations
+`table_text` turns bytes into lines and cells, `table_layout` finds the header and the delimiter, and
+`table_numbers` reads the numbers. What could be misread is refused, with a message that names its row.
+"""
 
 import os
-import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rbocp.cli.table_layout import Layout, find_layouts
-from rbocp.cli.table_numbers import PLAIN, to_numbers
-from rbocp.cli.table_text import COMMENT, is_blank, read_lines, record, split
+from rbocp.cli.table_numbers import to_numbers
+from rbocp.cli.table_text import COMMENT, is_blank, read_lines, read_row, split
 from rbocp.errors import RbocpError
 
-_FORMULA = re.compile(r"""[\s"\x00-\x1f]*[-=+@＝＋－＠]\s*\S""")
 
+class Table(NamedTuple):
+    """The rows of a file: their parameter values, and their other cells, which pass through to the output."""
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """`values` has one row per row of the file, and `lines` their line numbers, from 1.
-
-    `extra` holds, row by row, the text of the columns `extra_names`, which are no parameters.
-    """
-
-    values: np.ndarray
-    extra_names: list[str]
-    extra: list[list[str]]
-    lines: list[int]
+    values: np.ndarray  # [row, parameter]
+    extra_names: list[str]  # of the columns that are no parameters
+    extra: list[list[str]]  # each row's text in those columns
+    lines: list[int]  # each row's line in the file, from 1
+    source: str  # what a message calls the file
 
 
 def read_table(
@@ -56,26 +52,16 @@ def read_table(
     raise errors[0]
 
 
-def as_text(cell: str) -> str:
-    """The cell with an apostrophe before whatever a spreadsheet would take for a formula. Numbers stay."""
-    # Where the list separator is a semicolon, a spreadsheet starts new cells inside a CSV field.
-    text = "".join(f"'{part}" if _is_formula(part) else part for part in re.split(r"([;\t])", cell))
-    return f"'{text}" if text.startswith(("\t", "\r")) else text
-
-
-def _is_formula(text: str) -> bool:
-    return bool(_FORMULA.match(text)) and not any(PLAIN[mark].fullmatch(text.strip()) for mark in ".,")
-
-
 def _read(lines: list[str], layout: Layout, names: Sequence[str], decimal: str | None, source: str) -> Table:
+    """Read the table under one layout, or raise if a row does not fit it."""
     rows = dict(_rows(lines, layout, source))
     if not rows:
         raise RbocpError(f"{source} has no rows below its header in row {layout.start}")
-    numbers = list(rows)
 
     def place(index: int) -> str:
+        """Name the place of one of `cells`, for a message."""
         row, column = divmod(index, len(names))
-        return f"{source}, row {numbers[row]}, column {names[column]!r}"
+        return f"{source}, row {list(rows)[row]}, column {names[column]!r}"
 
     cells = [row[column] for row in rows.values() for column in layout.columns]
     # One column shows no delimiter, so that says nothing about the decimal mark.
@@ -85,58 +71,60 @@ def _read(lines: list[str], layout: Layout, names: Sequence[str], decimal: str |
         for column, name in enumerate(layout.header)
         if column not in layout.columns and (name or any(row[column] for row in rows.values()))
     ]
-    if marked := [number for number in numbers if COMMENT.match(lines[number - 1])]:
+    if marked := [number for number in rows if COMMENT.match(lines[number - 1])]:
         warnings.warn(f"{source}, row {marked[0]} starts like a comment but is read as a row", stacklevel=3)
     return Table(
-        values.reshape(len(rows), len(names)),
-        [layout.header[column] for column in others],
-        [[row[column] for column in others] for row in rows.values()],
-        numbers,
+        values=values.reshape(len(rows), len(names)),
+        extra_names=[layout.header[column] for column in others],
+        extra=[[row[column] for column in others] for row in rows.values()],
+        lines=list(rows),
+        source=source,
     )
 
 
 def _rows(lines: list[str], layout: Layout, source: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells of each row."""
-    end, width = layout.start, len(layout.header)
-    exact, shifted = False, ""
+    """Yield each row's line number, from 1, and its cells, one per column. A repeated header is skipped."""
+    width = len(layout.header)
+    end = layout.start
+    has_exact_row = False
+    suspicion = ""
     for index in range(layout.start, len(lines)):
         if index < end or is_blank(lines[index]) or _is_comment(lines[index], layout):
             continue
-        found = record(lines, index, layout.delimiter)
+        cells, end = read_row(lines, index, layout.delimiter)
         # Two stray quotes would make one cell of all the rows between them.
-        spanned = lines[index : found[1]] if found and found[1] > index + 1 else []
-        if found is None or sum(map(layout.holds_values, spanned)) > 1:
+        if cells is None or (end > index + 1 and sum(map(layout.holds_values, lines[index:end])) > 1):
             raise RbocpError(f'{source}, row {index + 1}: a quote (") is not closed; close or remove it')
-        cells, end = found
         fitted = layout.fit(cells)
         if fitted is None:
-            raise RbocpError(f"{source}, row {index + 1}{_ragged(cells, layout)}")
+            raise RbocpError(f"{source}, row {index + 1}, {_misfit(cells, layout)}")
         # An unquoted decimal comma pushes a number into an empty last column. Only other rows show that.
-        exact = exact or len(cells) == width
         if layout.delimiter == "," and len(cells) > width > max(layout.columns) + 1 and fitted[-1].isdigit():
-            shifted = f"{source}, row {index + 1}{_ragged(cells, layout)}"
-        if exact and shifted:
-            raise RbocpError(shifted)
+            suspicion = f"{source}, row {index + 1}, {_misfit(cells, layout)}"
+        has_exact_row = has_exact_row or len(cells) == width
+        if suspicion and has_exact_row:
+            raise RbocpError(suspicion)
         if fitted != layout.header:
             yield index + 1, fitted
 
 
 def _is_comment(line: str, layout: Layout) -> bool:
-    """A row may begin with a label such as #3."""
+    """Tell whether a line is a comment, and not a row that begins with a label such as #3."""
     if not COMMENT.match(line):
         return False
     return 0 in layout.columns or not layout.holds_values(line) or split(line, layout.delimiter)[0] == "#"
 
 
-def _ragged(cells: list[str], layout: Layout) -> str:
+def _misfit(cells: list[str], layout: Layout) -> str:
+    """Say that a row has too few or too many cells, and how to mend it."""
     width = len(layout.header)
     if len(cells) < width:
         return (
-            f", column {layout.header[len(cells)]!r}: the row ends after {len(cells)} of {width} cells; "
+            f"column {layout.header[len(cells)]!r}: the row ends after {len(cells)} of {width} cells; "
             "complete it, or start it with # to skip it"
         )
     advice = {
         ",": "put quotes around a cell with a comma in it, or separate the columns with semicolons",
         " ": "put quotes around a cell with a space in it",
     }.get(layout.delimiter, "name that column in the header, or remove it")
-    return f", column {len(cells)}: the table has only {width} columns; {advice}"
+    return f"column {len(cells)}: the table has only {width} columns; {advice}"

@@ -1,13 +1,12 @@
 """A table's bytes as lines, and its lines as cells."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import re
 import sys
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from rbocp.errors import RbocpError
@@ -16,7 +15,8 @@ from rbocp.errors import RbocpError
 DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment.
 COMMENT = re.compile(r"\s*(?!#(?:N/?[AV]\b|[A-Z/0]{3,}[!?])|###+\s*[,;\t]\s*[-+.\d])(?:#+|%+|!+|//)")
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,11 +28,12 @@ _INVISIBLE = re.compile("[\ufeff\u200b]")
 
 
 def read_lines(path: str, source: str, encoding: str | None) -> list[str]:
-    """The lines of a file, or of standard input for "-"."""
+    """Return the lines of a file, or of standard input for "-". Messages call it `source`."""
     try:
         data = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
     except OSError as error:
         raise RbocpError(f"cannot read {source}: {error.strerror}") from error
+    # These are the starts of .xlsx, .xls, .npy and .gz.
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY", b"\x1f\x8b")):
         raise RbocpError(f"{source} is a workbook or another binary file; save the table as CSV")
     text = _INVISIBLE.sub("", _decode(data, source, encoding)).rstrip("\x1a")
@@ -44,10 +45,13 @@ def read_lines(path: str, source: str, encoding: str | None) -> list[str]:
 
 
 def _decode(data: bytes, source: str, encoding: str | None) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if encoding is None and max(even, odd) > len(data[:2000]) / 4:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    """Decode by a byte-order mark, else by `encoding`, else as UTF-16, UTF-8 or cp1252, whichever fits."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), encoding)
+    # In UTF-16 every second byte of ASCII text is zero.
+    even_zeros = data[:2000:2].count(0)
+    odd_zeros = data[1:2000:2].count(0)
+    if encoding is None and max(even_zeros, odd_zeros) > len(data[:2000]) / 4:
+        encoding = "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
     except LookupError:
@@ -57,11 +61,8 @@ def _decode(data: bytes, source: str, encoding: str | None) -> str:
         problem = f"{source}, row {row}: the text is not {encoding or 'UTF-8'}"
     if encoding is None:
         # The numbers are the same in every code page, so only the text that is carried through is a guess.
-        try:
+        with suppress(UnicodeDecodeError):
             text = data.decode("cp1252")
-        except UnicodeDecodeError:
-            pass
-        else:
             warnings.warn(
                 f"{problem} and is read as cp1252; for another code page give --encoding", stacklevel=4
             )
@@ -70,23 +71,31 @@ def _decode(data: bytes, source: str, encoding: str | None) -> str:
 
 
 def is_blank(line: str) -> bool:
-    """Whether a line is empty, a spreadsheet's row of empty cells, or a Markdown fence."""
+    """Tell whether a line is empty, a spreadsheet's row of empty cells, or a Markdown fence."""
     return _BLANK.fullmatch(line) is not None
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The cells of one line."""
-    found = record([line], 0, delimiter)
-    return found[0] if found else [cell.strip() for cell in line.split(delimiter.strip(" ") or None)]
+    """Return the cells of one line. A quote that is not closed is taken as an ordinary character."""
+    cells, _ = read_row([line], 0, delimiter)
+    return _split_plainly(line, delimiter) if cells is None else cells
 
 
-def record(lines: list[str], start: int, delimiter: str) -> tuple[list[str], int] | None:
-    """The cells of the row at `start` and the index of the line after it. None if a quote is never closed."""
+def _split_plainly(line: str, delimiter: str) -> list[str]:
+    """Return the cells of one line, with no regard for quotes."""
+    return [cell.strip() for cell in line.split(None if delimiter == " " else delimiter)]
+
+
+def read_row(lines: list[str], start: int, delimiter: str) -> tuple[list[str] | None, int]:
+    """Return the cells of the row at `start`, or None if a quote is never closed, and the next line's index.
+
+    A cell in quotes may span several lines.
+    """
     if '"' not in lines[start]:
-        cells = lines[start].split(None if delimiter == " " else delimiter)
-        return [cell.strip() for cell in cells], start + 1
+        return _split_plainly(lines[start], delimiter), start + 1
 
     def following() -> Iterator[str]:
+        """Yield the lines from `start` on, and raise at their end, where csv would close an open quote."""
         for index in range(start, len(lines)):
             yield (lines[index].replace("\t", " ").strip() if delimiter == " " else lines[index]) + "\n"
         raise csv.Error
@@ -95,4 +104,4 @@ def record(lines: list[str], start: int, delimiter: str) -> tuple[list[str], int
     try:
         return [cell.strip() for cell in next(reader)], start + reader.line_num
     except csv.Error:
-        return None
+        return None, len(lines)

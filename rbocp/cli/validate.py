@@ -1,30 +1,19 @@
-"""`rbocp validate`."""
+"""`rbocp validate`: the table of true errors and their bounds, which `rbocp reproduce` shows too."""
 
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 import rbocp
-from rbocp.certificates.registry import BOUNDS
-from rbocp.cli import comparison, plot, problem_file, samples
-from rbocp.cli.options import counts, prepare_folder
+from rbocp.cli import console, output, plot, problem_file, ranks, samples
 from rbocp.errors import RbocpError
+from rbocp.parallel import collective
 
-if TYPE_CHECKING:
-    from rbocp.offline.validation import Validation
-
-HELP = """
-Compare a model and its bounds with full solves.
-
-Per iteration it prints the largest relative control error on the test set, the largest bound on it,
-and the range of bound/error. The exit status is 3 if any bound is violated.
-
-examples:
-  rbocp validate thermal_block block.npz
-  mpirun -n 4 rbocp validate graetz_flow graetz.npz --random 200 --bound tight -o checks
-"""
+VIOLATED = 3  # the exit status
 FILES = ("validation.csv", "validation.png", "effectivities.png")
 FORMATS = {
     "iteration": "d",
@@ -37,38 +26,16 @@ FORMATS = {
 }
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", metavar="PROBLEM", help=problem_file.PROBLEM)
-    parser.add_argument("model", metavar="MODEL", help="a saved model of that problem")
-    parser.add_argument(
-        "--bound", choices=BOUNDS, default="residual", help="the certificate (default: residual)"
-    )
-    parser.add_argument(
-        "--iterations",
-        type=counts,
-        metavar="LIST",
-        help="test the model after these, as in 4,8 (default: all)",
-    )
-    parser.add_argument("-o", "--output", metavar="FOLDER", help="write the table and two figures there")
-    samples.add_set(parser, "test set", "the file's TEST, or else 20 random values", seed=1)
-    problem_file.add_options(parser)
-
-
 def run(options: argparse.Namespace) -> int:
-    from rbocp.parallel import collective, on_root
-
+    """Compare a saved model with full solves of its problem, and return the exit status."""
     samples.check_size(options)
     with problem_file.opened(options.problem, options) as file:
-        with collective(file.comm):
+        with collective(ranks.connect()):
             model = rbocp.load(options.model)
         if options.output is not None:
-            on_root(file.comm, lambda: prepare_folder(options.output, *FILES))
+            ranks.on_root(lambda: output.prepare_folder(options.output, *FILES))
         problem = file.build()
-        from rbocp.discrete.identity import difference
-        from rbocp.full.problem import operators_of
-        from rbocp.model.reduced_model import contents_of
-
-        if part := difference(operators_of(problem), contents_of(model).operators):
+        if part := problem_file.changed_part(problem, model):
             raise RbocpError(
                 f"{options.model} belongs to another problem: there is a change in {part}. It has "
                 f"{model.unknowns:,} unknowns and this one {problem.unknowns:,}; give the "
@@ -76,16 +43,66 @@ def run(options: argparse.Namespace) -> int:
             )
         box = problem.parameters
         test = samples.chosen(options, file, box, "TEST", lambda: box.random(20, options.seed))
-        validation = comparison.compare(problem, model, test, options.bound, options.iterations)
-        comparison.show(validation.summary(), FORMATS)
+        validation = compare(problem, model, test, options.bound, options.iterations)
+        show(validation.summary())
         if options.output is not None:
-            on_root(file.comm, lambda: _write(validation, Path(options.output)))
-        return comparison.status(validation)
+            ranks.on_root(lambda: _write_files(validation, Path(options.output)))
+        return status(validation)
 
 
-def _write(validation: Validation, folder: Path) -> None:
+def _write_files(validation: rbocp.Validation, folder: Path) -> None:
+    """Write the table and the two charts."""
     table, errors, effectivities = (folder / name for name in FILES)
-    comparison.save(validation.summary(), table)
+    save(validation.summary(), table)
     plot.draw_possible(
-        [(errors, "convergence", [validation]), (effectivities, "effectivities", [validation])]
+        {
+            errors: partial(rbocp.plotting.convergence, validation),
+            effectivities: partial(rbocp.plotting.effectivities, validation),
+        }
     )
+
+
+def compare(
+    problem: rbocp.Problem,
+    model: rbocp.ReducedModel,
+    test: np.ndarray,
+    bound: str,
+    iterations: list[int] | None = None,
+) -> rbocp.Validation:
+    """Call `rbocp.validate`, and show its progress."""
+    with console.progress("test values", len(test)) as advance:
+        return rbocp.validate(problem, model, test, bound=bound, iterations=iterations, callback=advance)
+
+
+def show(columns: dict[str, np.ndarray]) -> None:
+    """Print those of the columns that are in `FORMATS`. A bound gets a star where "is_bound" is false."""
+    cells = {
+        name: [name, *(format(value, form) for value in columns[name])]
+        for name, form in FORMATS.items()
+        if name in columns
+    }
+    if "is_bound" in columns:
+        stars = [" ", *np.where(columns["is_bound"], " ", "*")]
+        cells["bound"] = [cell + star for cell, star in zip(cells["bound"], stars, strict=True)]
+    console.result(console.aligned(list(zip(*cells.values(), strict=True))))
+
+
+def save(columns: dict[str, np.ndarray], path: Path) -> None:
+    """Write all the columns as CSV."""
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    with output.destination(path) as stream:
+        output.write_csv(stream, list(columns), rows)
+    console.say(f"wrote {path}")
+
+
+def status(validation: rbocp.Validation) -> int:
+    """Say whether every bound held, and return the exit status."""
+    rows, columns = validation.violations.nonzero()
+    if not len(rows):
+        console.say(f"every bound holds at all {len(validation.samples)} test values")
+        return 0
+    console.say(
+        f"rbocp: error: a bound is violated in {len(rows)} of {validation.violations.size} cases, first at "
+        f"iteration {validation.iterations[rows[0]]} and mu = {validation.samples[columns[0]].tolist()}"
+    )
+    return VIOLATED

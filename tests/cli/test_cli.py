@@ -18,8 +18,7 @@ from places import ROOT
 
 import rbocp
 from rbocp.certificates.certificate import Interval
-from rbocp.cli import main as entry
-from rbocp.cli import petsc
+from rbocp.cli import parser
 from rbocp.cli.main import main
 from rbocp.model.reduced_model import ReducedModel
 from rbocp.problems import thermal_block
@@ -76,7 +75,7 @@ def test_help_has_examples_that_parse(run):
         examples += [line for line in manual.splitlines() if line.startswith(("rbocp ", "mpirun "))]
         for example in examples:
             words = shlex.split(example.partition("rbocp ")[2].partition(" > ")[0], comments=True)
-            assert "--help" in words or entry._parser().parse_args(petsc.split(words)[0]).run
+            assert "--help" in words or parser.parse(words).command
 
 
 def test_solve_gives_the_librarys_numbers(run, model):

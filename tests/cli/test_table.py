@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from rbocp import RbocpError
-from rbocp.cli.table import as_text, read_table
+from rbocp.cli.output import as_text
+from rbocp.cli.table import read_table
 
 NAMES = ["peclet", "length"]
 VALUES = [[1.5, 0.02], [1200.0, -3.0]]

@@ -1,0 +1,208 @@
+"""The commands and their options.
+
+A new command needs an entry in `_COMMANDS`, one in `help_texts`, and a module of its name with a `run`.
+"""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from rbocp import __version__
+from rbocp.certificates.registry import BOUNDS
+from rbocp.cli import petsc, ranks
+from rbocp.cli.help_texts import HELP
+from rbocp.cli.option_values import count, counts, keyword, seed, tolerance
+
+# What `rbocp plot` draws. Each is the name of a function in rbocp.plotting.
+FIELDS = ("state", "adjoint", "control", "active_set")
+CHARTS = ("convergence", "parameters")
+_PROBLEM = "a bundled problem's name, or a .py file that defines problem(...)"
+
+
+class _Parser(argparse.ArgumentParser):
+    """A parser whose errors take one line, and that prints on rank 0 alone."""
+
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        """End with the status 2, and point to the help instead of printing the usage."""
+        self.exit(2, f"rbocp: error: {message}; see `{self.prog} --help`\n")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if ranks.rank() == 0:
+            super()._print_message(message, file)
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Return the options, with the command's name as `command`. Help and mistakes raise SystemExit."""
+    parser = _Parser(prog="rbocp", **_around_the_options(HELP["rbocp"]))
+    parser.add_argument("--version", action="version", version=f"rbocp {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+    for name, declare in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=HELP[name].splitlines()[0], **_around_the_options(HELP[name])
+        )
+        declare(command)
+        _add_problem_options(command)
+    own, for_petsc = petsc.split(arguments)
+    options = parser.parse_args(own or ["--help"])
+    options.petsc += for_petsc
+    if options.command == "reduce" and options.output is None:
+        options.output = f"{Path(options.problem).stem}.npz"
+    return options
+
+
+def _around_the_options(text: str) -> dict[str, Any]:
+    """Split a help text into what argparse shows above the options, and the examples below them."""
+    description, examples = text.split("\n\nexamples:")
+    return {"description": description, "epilog": f"examples:{examples.rstrip()}"}
+
+
+def _declare_reproduce(parser: _Parser) -> None:
+    """Add the arguments of `rbocp reproduce`."""
+    parser.add_argument("experiment", choices=["thermal_block", "graetz_flow"])
+    parser.add_argument("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
+    parser.add_argument("--max-iterations", type=count, default=30, metavar="COUNT", help="(default: 30)")
+
+
+def _declare_reduce(parser: _Parser) -> None:
+    """Add the arguments of `rbocp reduce`."""
+    parser.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
+    parser.add_argument("-o", "--output", metavar="MODEL", help="the model file (default: PROBLEM.npz)")
+    parser.add_argument(
+        "--tol",
+        type=tolerance,
+        default=1e-6,
+        help="for the relative control error on the training set (default: 1e-6)",
+    )
+    parser.add_argument("--max-iterations", type=count, default=30, metavar="COUNT", help="(default: 30)")
+    parser.add_argument(
+        "--bound",
+        choices=BOUNDS,
+        default="tight",
+        help="the certificate that must reach --tol (default: tight)",
+    )
+    parser.add_argument("--method", choices=["greedy", "pod"], default="greedy", help="(default: greedy)")
+    _add_sample_set(parser, "training set", "the file's TRAINING, or else 100 to 2,000 values", 0)
+
+
+def _declare_solve(parser: _Parser) -> None:
+    """Add the arguments of `rbocp solve`."""
+    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {_PROBLEM}")
+    values = parser.add_argument_group("parameter values")
+    choice = values.add_mutually_exclusive_group()
+    _add_mu(choice)
+    choice.add_argument("--table", metavar="FILE", help="one solve per row; - is standard input")
+    _add_table_format(values)
+    values.add_argument("--extrapolate", action="store_true", help="accept values outside their range")
+    accuracy = parser.add_argument_group("accuracy of a model's answer")
+    accuracy.add_argument("--bound", choices=BOUNDS, help="the certificate (default: residual)")
+    accuracy.add_argument(
+        "--tol", type=tolerance, help="refine until the relative control error is this small"
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="write JSON; an infinite bound is null")
+    output.add_argument("-o", "--output", metavar="FILE", help="write CSV, or JSON, to this file")
+    output.add_argument("--vtu", metavar="FILE", help="write the fields for ParaView; rows are numbered")
+
+
+def _declare_validate(parser: _Parser) -> None:
+    """Add the arguments of `rbocp validate`."""
+    parser.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
+    parser.add_argument("model", metavar="MODEL", help="a saved model of that problem")
+    parser.add_argument(
+        "--bound", choices=BOUNDS, default="residual", help="the certificate (default: residual)"
+    )
+    parser.add_argument(
+        "--iterations",
+        type=counts,
+        metavar="LIST",
+        help="test the model after these, as in 4,8 (default: all)",
+    )
+    parser.add_argument("-o", "--output", metavar="FOLDER", help="write the table and two figures there")
+    _add_sample_set(parser, "test set", "the file's TEST, or else 20 random values", 1)
+
+
+def _declare_info(parser: _Parser) -> None:
+    """Add the arguments of `rbocp info`."""
+    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {_PROBLEM}")
+    parser.add_argument("--json", action="store_true", help="write JSON; an infinite bound is null")
+
+
+def _declare_plot(parser: _Parser) -> None:
+    """Add the arguments of `rbocp plot`."""
+    pictures = (*FIELDS, "domain", *CHARTS)
+    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {_PROBLEM}")
+    parser.add_argument(
+        "--only", action="extend", nargs="+", choices=pictures, metavar="PICTURE", help=", ".join(pictures)
+    )
+    _add_mu(parser)
+    parser.add_argument("--extrapolate", action="store_true", help="accept values outside their range")
+    parser.add_argument("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
+
+
+_COMMANDS = {
+    "reproduce": _declare_reproduce,
+    "reduce": _declare_reduce,
+    "solve": _declare_solve,
+    "validate": _declare_validate,
+    "info": _declare_info,
+    "plot": _declare_plot,
+}
+
+
+def _add_problem_options(parser: _Parser) -> None:
+    """Add --set and --petsc, which every command has."""
+    group = parser.add_argument_group("building the problem")
+    group.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=keyword,
+        metavar="KEY=VALUE",
+        help="pass a keyword to problem(...), as in n=200; may be repeated",
+    )
+    group.add_argument(
+        "--petsc",
+        action="append",
+        default=[],
+        metavar="OPTIONS",
+        help='PETSc options in quotes, as in "-ksp_type cg -pc_type gamg"; or put them last, with no quotes',
+    )
+
+
+def _add_mu(group: Any) -> None:
+    """Add --mu to a parser or to one of its groups."""
+    group.add_argument(
+        "--mu",
+        action="extend",
+        nargs="+",
+        metavar="NAME=VALUE",
+        help="the value of each parameter, as in --mu peclet=11 length=1.15",
+    )
+
+
+def _add_table_format(group: Any) -> None:
+    """Add the options for what a table's file may leave open."""
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, . or ,"
+    )
+    group.add_argument("--encoding", metavar="NAME", help="the table's encoding, as in cp1251")
+
+
+def _add_sample_set(parser: _Parser, title: str, default: str, default_seed: int) -> None:
+    """Add the options that choose a training or test set. `default` says in words what is taken without."""
+    group = parser.add_argument_group(title, f"By default {default}.")
+    choice = group.add_mutually_exclusive_group()
+    choice.add_argument(
+        "--grid", type=counts, metavar="COUNTS", help="a grid: 30 per parameter, or one each as 30x20"
+    )
+    choice.add_argument("--random", type=count, metavar="COUNT", help="this many random values")
+    choice.add_argument("--table", metavar="FILE", help="the rows of a table; - is standard input")
+    group.add_argument(
+        "--seed", type=seed, default=default_seed, help=f"of random values (default: {default_seed})"
+    )
+    _add_table_format(group)
