@@ -10,6 +10,7 @@ __all__ = [module.name for module in pkgutil.iter_modules(__path__)]
 
 
 def __getattr__(name: str) -> ModuleType:
+    """Import a bundled problem on first use, so that listing their names needs no DOLFINx."""
     if name not in __all__:
         raise AttributeError(f"no bundled problem {name!r}; there are {', '.join(__all__)}")
     require_dolfinx()

@@ -20,7 +20,46 @@ def problem(
     alpha: float = 1e-2,
     upper: float | None = None,
 ) -> rbocp.Problem:
-    """On nx × ny boxes. The mesh follows the subdomains if nx is a multiple of 25 and ny one of 10."""
+    """Return the Graetz flow, the second example of Ali and Hinze.
+
+    A fluid with a parabolic profile passes through a channel of height 1. A source u is to bring it to the
+    temperature 0.5 in a box in the first section, and to 2 in a box in the second::
+
+        −Δy / peclet + x₂ (1 − x₂) ∂y/∂x₁ = u,    u ≥ −0.5,    y = 1 at the inflow and on the walls.
+
+    The first section has a variable length, so this shows how `rbocp.AffineMap` moves a mesh. The problem
+    comes with the stability constants that the paper derives by hand.
+
+    Parameters
+    ----------
+    comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
+        The ranks that share the mesh. All of them must call this function.
+    nx : int, default 100
+        The boxes along the channel. The mesh follows the subdomains if this is a multiple of 25.
+    ny : int, default 50
+        The boxes across the channel. The mesh follows the subdomains if this is a multiple of 10.
+    alpha : float, default 1e-2
+        The weight α of the control's cost. It must be positive.
+    upper : float, optional
+        An upper bound on the control. The paper has none.
+
+    Returns
+    -------
+    rbocp.Problem
+        The problem, with the parameters "peclet" in [5, 18] and "length" in [0.8, 1.2].
+
+    Raises
+    ------
+    rbocp.RbocpError
+        If `alpha` is not positive, or if `upper` is below the lower bound.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.graetz_flow.problem(nx=25, ny=10)
+    >>> round(problem.solve({"peclet": 11, "length": 1.15}).cost, 4)
+    0.0124
+    """
     channel = rbocp.Domain(
         create_rectangle(comm, [[0, 0], [2.5, 1]], [nx, ny]),
         cells={
@@ -31,7 +70,8 @@ def problem(
         },
         facets={"inflow": lambda x: np.isclose(x[0], 0), "walls": lambda x: np.isclose(abs(x[1] - 0.5), 0.5)},
     )
-    y, v = ufl.TrialFunction(channel.space), ufl.TestFunction(channel.space)
+    y = ufl.TrialFunction(channel.space)
+    v = ufl.TestFunction(channel.space)
     x = ufl.SpatialCoordinate(channel.mesh)
     peclet = rbocp.Parameter(channel.mesh, "peclet", 5, 18, scale="log", reference=5)
     length = rbocp.Parameter(channel.mesh, "length", 0.8, 1.2, reference=1)

@@ -16,9 +16,42 @@ TRAINING = np.array(
 
 
 def problem(comm: MPI.Comm = MPI.COMM_WORLD, alpha: float = 3e-2) -> rbocp.Problem:
-    """The chip gives the flux `power`. On the fins, k ∂y/∂n + biot·y = u with −0.6 ≤ u ≤ 0."""
+    """Return a heat sink whose fins are cooled to keep a chip near the temperature 0.7.
+
+    The conductivity k is 1 in the base, and a parameter in the fins. Surfaces not named here are insulated::
+
+        −∇·(k ∇y) = 0,    k ∂y/∂n = power at the chip,    k ∂y/∂n + biot·y = u on the fins,    −0.6 ≤ u ≤ 0.
+
+    This shows a mesh from Gmsh with named parts, a control and an observation on the boundary, and a
+    problem with no Dirichlet condition. The mesh is the file `MESH`, made from heat_sink.geo beside it.
+
+    Parameters
+    ----------
+    comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
+        The ranks that share the mesh. All of them must call this function.
+    alpha : float, default 3e-2
+        The weight α of the control's cost. It must be positive.
+
+    Returns
+    -------
+    rbocp.Problem
+        The problem, with the parameters "conductivity" in [1, 10], "biot" in [0.1, 1] and "power" in [6, 10].
+
+    Raises
+    ------
+    rbocp.RbocpError
+        If `alpha` is not positive.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.heat_sink.problem()
+    >>> round(problem.solve({"conductivity": 2, "biot": 0.3, "power": 8}).cost, 4)
+    0.0141
+    """
     sink = rbocp.read_mesh(MESH, comm)
-    y, v = ufl.TrialFunction(sink.space), ufl.TestFunction(sink.space)
+    y = ufl.TrialFunction(sink.space)
+    v = ufl.TestFunction(sink.space)
     k = rbocp.Parameter(sink.mesh, "conductivity", 1, 10, scale="log")
     biot = rbocp.Parameter(sink.mesh, "biot", 0.1, 1, scale="log")
     power = rbocp.Parameter(sink.mesh, "power", 6, 10)

@@ -14,7 +14,43 @@ TRAINING = np.array(
 
 
 def problem(comm: MPI.Comm = MPI.COMM_WORLD, nx: int = 50, ny: int = 20) -> rbocp.Problem:
-    """On nx × ny boxes. The mesh follows the subdomains if nx is a multiple of 25 and ny one of 10."""
+    """Return a Graetz flow whose control has no bounds.
+
+    A fluid with a parabolic profile passes through the channel [0, 2.5] × [0, 1]. A source u is to bring it
+    to one temperature in a box upstream, and to another in a box downstream, with α = 0.01::
+
+        −Δy / peclet + x₂ (1 − x₂) ∂y/∂x₁ = u.
+
+    The inflow and the walls have y = 1, but from x₁ = 1 on the walls have y = 2. This shows targets that
+    are parameters, and Dirichlet conditions that overlap.
+
+    Parameters
+    ----------
+    comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
+        The ranks that share the mesh. All of them must call this function.
+    nx : int, default 50
+        The boxes along the channel. The mesh follows the subdomains if this is a multiple of 25.
+    ny : int, default 20
+        The boxes across the channel. The mesh follows the subdomains if this is a multiple of 10.
+
+    Returns
+    -------
+    rbocp.Problem
+        The problem, with the parameters "peclet" in [3, 20], "upstream_target" in [0.5, 1.5] and
+        "downstream_target" in [1.5, 2.5].
+
+    Raises
+    ------
+    rbocp.RbocpError
+        If the mesh is too coarse, for example with no vertex off the Dirichlet boundary.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.negri.problem(nx=25, ny=10)
+    >>> round(problem.solve([15, 0.6, 1.8]).cost, 4)
+    0.0018
+    """
     channel = rbocp.Domain(
         create_rectangle(comm, [[0, 0], [2.5, 1]], [nx, ny]),
         cells={
@@ -27,7 +63,8 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, nx: int = 50, ny: int = 20) -> rboc
             "heated": lambda x: np.isclose(abs(x[1] - 0.5), 0.5) & (x[0] > 1 - 1e-12),
         },
     )
-    y, v = ufl.TrialFunction(channel.space), ufl.TestFunction(channel.space)
+    y = ufl.TrialFunction(channel.space)
+    v = ufl.TestFunction(channel.space)
     x = ufl.SpatialCoordinate(channel.mesh)
     peclet = rbocp.Parameter(channel.mesh, "peclet", 3, 20, scale="log")
     upstream = rbocp.Parameter(channel.mesh, "upstream_target", 0.5, 1.5)

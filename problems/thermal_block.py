@@ -16,10 +16,49 @@ TEST = (0.503 * (2.99 / 0.503) ** (np.arange(125) / 125))[:, None]
 def problem(
     comm: MPI.Comm = MPI.COMM_WORLD, n: int = 92, alpha: float = 1e-2, upper: float | None = None
 ) -> rbocp.Problem:
-    """On n × n boxes, each cut into two triangles."""
-    halves = {"left": lambda x: x[0] < 0.5 - 1e-12, "right": lambda x: x[0] >= 0.5 - 1e-12}
-    block = rbocp.Domain(create_unit_square(comm, n, n), cells=halves)
-    y, v = ufl.TrialFunction(block.space), ufl.TestFunction(block.space)
+    """Return the thermal block, the first example of Ali and Hinze.
+
+    A source u heats the unit square, whose boundary is held at zero, towards the temperature 1::
+
+        minimize ½ ‖y − 1‖² + ½ α ‖u‖²    with    −∇·(k ∇y) = u,    u ≥ 2 + 2 (x₁ − ½).
+
+    The conductivity k is the parameter on the left half, and 1 on the right. The problem comes with the
+    stability constants that the paper derives by hand.
+
+    Parameters
+    ----------
+    comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
+        The ranks that share the mesh. All of them must call this function.
+    n : int, default 92
+        The mesh has n × n boxes, each cut into two triangles. It follows the halves if n is even.
+    alpha : float, default 1e-2
+        The weight α of the control's cost. It must be positive.
+    upper : float, optional
+        An upper bound on the control. The paper has none.
+
+    Returns
+    -------
+    rbocp.Problem
+        The problem, with the parameter "conductivity" in [0.5, 3].
+
+    Raises
+    ------
+    rbocp.RbocpError
+        If `alpha` is not positive, or if `upper` is below the lower bound.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.thermal_block.problem(n=8)
+    >>> round(problem.solve({"conductivity": 1.7}).cost, 4)
+    0.4642
+    """
+    block = rbocp.Domain(
+        create_unit_square(comm, n, n),
+        cells={"left": lambda x: x[0] < 0.5 - 1e-12, "right": lambda x: x[0] >= 0.5 - 1e-12},
+    )
+    y = ufl.TrialFunction(block.space)
+    v = ufl.TestFunction(block.space)
     x = ufl.SpatialCoordinate(block.mesh)
     k = rbocp.Parameter(block.mesh, "conductivity", 0.5, 3.0, scale="log", reference=1.0)
     flux = ufl.dot(ufl.grad(y), ufl.grad(v))
