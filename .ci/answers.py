@@ -40,7 +40,7 @@ def evaluated(solution: Any) -> Record:
 
 
 def certified(model: Any, solution: Any) -> Record:
-    """Give the intervals of all three certificates."""
+    """Return the intervals of all three certificates."""
     record = {}
     for bound in BOUNDS:
         certificate = model.certify(solution, bound)

@@ -4,9 +4,7 @@ Newton's method on the mixed P1 × P1 optimality system, with the control as `ma
 6, and MUMPS. It shares no code with rbocp. Each solve starts from zero, as rbocp's full solve does.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -29,37 +27,48 @@ OPTIONS = {
 
 
 class Baseline:
-    """Call it with μ to get the optimal cost."""
+    """The problem "thermal_block" or "graetz_flow" on its default mesh. A call gives the optimal cost."""
 
     def __init__(self, name: str) -> None:
         thermal = name == "thermal_block"
-        corner, boxes = ([1, 1], [92, 92]) if thermal else ([2.5, 1], [100, 50])
+        corner = [1, 1] if thermal else [2.5, 1]
+        boxes = [92, 92] if thermal else [100, 50]
         domain = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], corner], boxes)
         space = fem.functionspace(
             domain, basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2)
         )
-        self.unknown, self.mu = fem.Function(space), fem.Constant(domain, np.ones(1 if thermal else 2))
-        (y, p), (v, q) = ufl.split(self.unknown), ufl.TestFunctions(space)
-        x, dx = ufl.SpatialCoordinate(domain), ufl.dx(degree=6)
-        a: Callable[[Any, Any], Any]
+        self.unknown = fem.Function(space)
+        self.mu = fem.Constant(domain, np.ones(1 if thermal else 2))
+        y, p = ufl.split(self.unknown)
+        v, q = ufl.TestFunctions(space)
+        x = ufl.SpatialCoordinate(domain)
+        dx = ufl.dx(degree=6)
+        # `weight` is the determinant of the map from the mesh to the physical domain.
         if thermal:
-            k = ufl.conditional(x[0] < 0.5, self.mu[0], 1)
-            a = lambda y, v: k * ufl.dot(ufl.grad(y), ufl.grad(v))  # noqa: E731
-            weight, observed, target, lower = 1, 1, 1, 2 + 2 * (x[0] - 0.5)
+            weight = 1
+            observed = 1
+            target = 1
+            lower = 2 + 2 * (x[0] - 0.5)
         else:
             weight = ufl.conditional(x[0] < 1, self.mu[1], 1)
-            a = lambda y, v: (  # noqa: E731
-                (y.dx(0) * v.dx(0) / weight + weight * y.dx(1) * v.dx(1)) / self.mu[0]
-                + x[1] * (1 - x[1]) * y.dx(0) * v
-            )
             along = ufl.Or(abs(x[0] - 0.5) < 0.3, x[0] > 1.2)
             observed = weight * ufl.conditional(ufl.And(along, abs(x[1] - 0.5) < 0.2), 1, 0)
-            target, lower = ufl.conditional(x[0] < 1, 0.5, 2), -0.5
+            target = ufl.conditional(x[0] < 1, 0.5, 2)
+            lower = -0.5
+
+        def a(y: Any, v: Any) -> Any:
+            """Return the integrand of the state equation's bilinear form."""
+            if thermal:
+                return ufl.conditional(x[0] < 0.5, self.mu[0], 1) * ufl.dot(ufl.grad(y), ufl.grad(v))
+            diffusion = (y.dx(0) * v.dx(0) / weight + weight * y.dx(1) * v.dx(1)) / self.mu[0]
+            return diffusion + x[1] * (1 - x[1]) * y.dx(0) * v
+
         u = ufl.max_value(-p / ALPHA, lower)
         residual = (a(y, v) - weight * u * v + a(q, p) - observed * (y - target) * q) * dx
         self.cost = fem.form((observed * (y - target) ** 2 + ALPHA * weight * u**2) / 2 * dx)
 
         def is_fixed(x: np.ndarray) -> np.ndarray:
+            """Tell which boundary points have a Dirichlet condition. On the block all have."""
             return np.isclose(x[0], 0) | np.isclose(abs(x[1] - 0.5), 0.5) | thermal
 
         facets = mesh.locate_entities_boundary(domain, 1, is_fixed)
@@ -72,6 +81,8 @@ class Baseline:
         )
 
     def __call__(self, mu: Sequence[float]) -> float:
-        self.mu.value, self.unknown.x.array[:] = mu, 0
+        """Solve at this parameter value, and return the optimal cost."""
+        self.mu.value = mu
+        self.unknown.x.array[:] = 0
         self.problem.solve()
         return float(fem.assemble_scalar(self.cost))

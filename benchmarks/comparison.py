@@ -1,7 +1,5 @@
 """Compare rbocp's greedy with one that reduces the control too, on both examples of Ali and Hinze."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +21,7 @@ ITERATIONS = 30
 
 
 def ours(problem: rbocp.Problem, training: np.ndarray, test: np.ndarray, iterations: int) -> Iterator[Ours]:
+    """Yield the errors and bounds on the test set after each iteration of the paper's greedy."""
     whole = rbocp.greedy(problem, training, tol=0, max_iterations=iterations, bound="paper")
     truths = [problem.solve(mu).control for mu in test]
     for count in range(1, whole.iterations + 1):
@@ -39,23 +38,28 @@ def ours(problem: rbocp.Problem, training: np.ndarray, test: np.ndarray, iterati
 def theirs(
     problem: rbocp.Problem, training: np.ndarray, test: np.ndarray, iterations: int
 ) -> Iterator[Theirs]:
+    """Yield the errors and bounds on the test set after each iteration of the baseline's greedy."""
     full = NodalProblem(problem)
     truths = [full.solve(mu).control for mu in test]
     for model in baseline.greedy(full, training, iterations):
         rows = []
-        for mu, u in zip(test, truths, strict=True):
+        for mu, truth in zip(test, truths, strict=True):
             found = model.solve(mu)
-            theta, u_n, bound = found.theta, found.point.control, baseline.bound(full, found)
-            error, feasible, size = (full.norm(theta, v) for v in (u - u_n, u - found.feasible, u))
+            bound = baseline.bound(full, found)
+            error = full.norm(found.theta, truth - found.point.control)
             if error > bound:
                 raise RuntimeError(f"the baseline's error {error:g} is above its bound {bound:g} at {mu}")
-            rows.append((error / size, feasible / size, relative(bound, full.norm(theta, u_n))))
+            feasible_error = full.norm(found.theta, truth - found.feasible)
+            size = full.norm(found.theta, truth)
+            relative_bound = relative(bound, full.norm(found.theta, found.point.control))
+            rows.append((error / size, feasible_error / size, relative_bound))
         yield Theirs(len(model.states) + len(model.controls), *np.max(rows, axis=0).tolist())
 
 
 def compare(
     title: str, claim: int, problem: rbocp.Problem, training: np.ndarray, test: np.ndarray, iterations: int
 ) -> Comparison:
+    """Run both methods on one problem and print their table. `claim` is as in `Comparison`."""
     arguments = problem, training, test, iterations
     result = Comparison(title, claim, list(ours(*arguments)), list(theirs(*arguments)))
     print(table(result), flush=True)
@@ -63,6 +67,7 @@ def compare(
 
 
 def main() -> None:
+    """Print the table of each example, and write the figure."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default="comparison.png", help="the figure, as PNG")
     output = parser.parse_args().output
@@ -73,7 +78,8 @@ def main() -> None:
     except rbocp.RbocpError as error:
         parser.error(str(error))
     threadpool_limits(1)
-    block, flow = thermal_block.problem(), graetz_flow.problem()
+    block = thermal_block.problem()
+    flow = graetz_flow.problem()
     results = [
         compare("Thermal block", 4, block, thermal_block.TRAINING, thermal_block.TEST, ITERATIONS),
         compare("Graetz flow", 6, flow, flow.parameters.grid(15, 15), graetz_flow.TEST, ITERATIONS),

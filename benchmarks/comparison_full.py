@@ -5,8 +5,6 @@
 M is the control's mass matrix at μ, and B its rows at the free vertices. The multiplier is σ = M⁻¹λ.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -38,7 +36,8 @@ class NodalProblem:
     def __init__(self, problem: rbocp.Problem) -> None:
         self.operators = operators_of(problem)
         self.certifier = certifier_of(problem)
-        channel, count = self.operators.channels[0], len(self.operators.space.points)
+        channel = self.operators.channels[0]
+        count = len(self.operators.space.points)
         self.reference = self.theta(problem.parameters.reference)
         if not (
             len(self.operators.channels) == 1
@@ -56,6 +55,7 @@ class NodalProblem:
         self.lower = np.empty(count)
         self.lower[channel.vertices] = self.reference[channel.bound_thetas] @ channel.bounds
 
+        # A simplex with k vertices has the mass matrix volume (1 + δ_ij) / (k (k + 1)).
         k = channel.cells.shape[1]
         local = (1 + np.eye(k)).ravel() / (k * (k + 1))
         self.masses = []  # one per patch
@@ -67,13 +67,15 @@ class NodalProblem:
         self._factored: dict[bytes, ScipySolver] = {}
 
     def theta(self, mu: Any) -> np.ndarray:
+        """Return the coefficients of the problem's terms at a parameter value."""
         return self.operators.theta(self.operators.box.value(mu))
 
     def weights(self, theta: np.ndarray) -> np.ndarray:
+        """Return the coefficient of each of `masses`."""
         return self.channel.factors(theta)[0]
 
     def mass(self, theta: np.ndarray) -> ScipySolver:
-        """M, as `.matrix`, with its factors."""
+        """Return a solver for the control's mass matrix M, which it holds as `.matrix`."""
         weights = self.weights(theta)
         if weights.tobytes() not in self._factored:
             matrix = sum(weight * mass for weight, mass in zip(weights, self.masses, strict=True))
@@ -81,30 +83,33 @@ class NodalProblem:
         return self._factored[weights.tobytes()]
 
     def norm(self, theta: np.ndarray, control: np.ndarray) -> float:
+        """Return the L2 norm of a control on the physical domain."""
         return math.sqrt(control @ (self.mass(theta).matrix @ control))
 
     def solve(self, mu: Any) -> Point:
-        """By the primal-dual active set method."""
-        operators, theta, n = self.operators, self.theta(mu), self.operators.size
-        alpha, mass = theta[operators.alpha], self.mass(theta).matrix
+        """Return the optimum, found by the primal-dual active set method."""
+        operators = self.operators
+        theta = self.theta(mu)
+        n = operators.size
+        alpha = theta[operators.alpha]
+        mass = self.mass(theta).matrix
         stiffness = ScipySolver(operators.stiffness(theta), operators.symmetric, 2)
-        observation, source, target = (
-            operators.observation(theta),
-            operators.source(theta),
-            operators.target(theta),
-        )
+        observation = operators.observation(theta)
+        source = operators.source(theta)
+        target = operators.target(theta)
 
         def evaluate(u: np.ndarray, f: Any = source, m: Any = target) -> Point:
-            """The multiplier of the result is the gradient of the cost at u."""
+            """Return the state and adjoint of u, with the gradient of the cost as the multiplier."""
             load = mass @ u
             y = stiffness.solve(f + load[:n])
             p = stiffness.solve(observation @ y - m, transposed=True)
             return Point(u, y, p, alpha * load + mass @ np.pad(p, (0, len(u) - n)))
 
         def minimize(free: np.ndarray) -> Point:
-            """With u = lower outside `free`."""
+            """Return the optimum with u = lower outside the vertices `free`, and no bound at those."""
 
             def spread(values: np.ndarray) -> np.ndarray:
+                """Extend values at the free vertices by zero."""
                 return np.bincount(free, values, len(self.lower))
 
             if not len(free):

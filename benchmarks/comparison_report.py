@@ -1,7 +1,5 @@
 """The comparison's results, as a table and as a figure."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +8,7 @@ from matplotlib.figure import Figure
 
 
 class Ours(NamedTuple):
-    """After one iteration: the largest relative control error and bounds over the test set."""
+    """rbocp after one iteration: the largest relative control error and bounds over the test set."""
 
     dimension: int
     error: float
@@ -19,7 +17,7 @@ class Ours(NamedTuple):
 
 
 class Theirs(NamedTuple):
-    """The same for the baseline."""
+    """The baseline after one iteration: the largest relative control errors and bound over the test set."""
 
     dimension: int  # of the state and control spaces together
     error: float
@@ -28,6 +26,8 @@ class Theirs(NamedTuple):
 
 
 class Comparison(NamedTuple):
+    """The results of both methods on one problem, per iteration."""
+
     title: str
     claim: int  # how many of our iterations the paper finds equal to the baseline's 30
     ours: list[Ours]
@@ -35,11 +35,15 @@ class Comparison(NamedTuple):
 
 
 def iterations_to_reach(values: Sequence[float], level: float) -> int | None:
+    """Return the first iteration, from 1, whose value is at most `level`, if there is one."""
     return next((count for count, value in enumerate(values, 1) if value <= level), None)
 
 
 def table(result: Comparison) -> str:
-    ours, theirs, last = result.ours, result.theirs, result.theirs[-1]
+    """Return both methods side by side as text, and when rbocp reaches the baseline's last values."""
+    ours = result.ours
+    theirs = result.theirs
+    last = theirs[-1]
     heads = ("dimension", "error", "paper", "residual", "dimension", "error", "feasible", "bound")
     lines = [result.title, f"{'':9}{'rbocp':>11}{'':33}{'baseline':>11}"]
     lines.append("iteration" + "".join(f"{head:>11}" for head in heads))
@@ -61,6 +65,7 @@ def table(result: Comparison) -> str:
 
 
 def figure(results: Sequence[Comparison]) -> Figure:
+    """Draw errors and bounds against iterations, with one panel per problem."""
     picture = Figure(figsize=(5 * len(results), 4.6), layout="constrained")
     for axes, result in zip(picture.subplots(1, len(results), squeeze=False)[0], results, strict=True):
         for rows, column, style, colour, label in (
