@@ -1,8 +1,5 @@
 """What this machine can draw with, and what to install if it cannot."""
 
-from __future__ import annotations
-
-import importlib
 import importlib.util
 import subprocess
 import sys
@@ -23,6 +20,7 @@ print("rendered" if "OpenGL version string" in (window.ReportCapabilities() or "
 
 
 def require(package: str, extra: str = "plot") -> None:
+    """Raise unless `package` can be imported, and name the extra of rbocp that brings it."""
     try:
         importlib.import_module(package)
     except ImportError as error:
@@ -34,7 +32,16 @@ def require(package: str, extra: str = "plot") -> None:
 
 @cache
 def can_render() -> bool:
-    """Whether PyVista is installed and can draw here, with a display, EGL or OSMesa."""
+    """Return whether PyVista is installed and can draw here, with a display, EGL or OSMesa.
+
+    The first call tries it in a child process, and later calls repeat the answer.
+
+    Returns
+    -------
+    bool
+        If it is false, pictures of fields and domains in 2D and 3D raise ``RbocpError``. The other pictures
+        and the explorer still work.
+    """
     if importlib.util.find_spec("pyvista") is None:
         return False
     try:
@@ -47,6 +54,7 @@ def can_render() -> bool:
 
 
 def require_rendering() -> None:
+    """Raise unless PyVista can draw here."""
     require("pyvista")
     if not can_render():
         raise RbocpError(

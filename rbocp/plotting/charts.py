@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rbocp.certificates.registry import bound_named
 from rbocp.errors import RbocpError
 from rbocp.plotting.availability import require
 from rbocp.plotting.output import Destination, check_destination, saved
-from rbocp.plotting.scene import BLACK, BLUE, GREY, RED
+from rbocp.plotting.scene import BLUE, RED
 
 if TYPE_CHECKING:
     from rbocp.model.reduced_model import ReducedModel
@@ -17,172 +19,252 @@ if TYPE_CHECKING:
     from rbocp.parameters.box import Range
 
 
-def _is_model(thing: Any) -> bool:
-    from rbocp.model.reduced_model import ReducedModel
-
-    return isinstance(thing, ReducedModel)
-
-
 def _is_validation(thing: Any) -> bool:
-    # Importing the class would load DOLFINx.
+    """Return whether this is a validation, without importing its class, which would load DOLFINx."""
     return hasattr(thing, "relative_error") and hasattr(thing, "effectivity")
 
 
-def _figure(path: Destination, *size: float) -> Any:
+def _figure(path: Destination, height: float = 4.0) -> Any:
+    """Return an empty figure, or raise if it could not be drawn or saved."""
     check_destination(path)
     require("matplotlib")
     from rbocp.plotting.drawing import Picture
 
-    return Picture(*size)
+    return Picture(5.6, height)
 
 
-def _against_iterations(figure: Any, iterations: np.ndarray, label: str) -> Any:
-    from matplotlib.ticker import MaxNLocator
-
-    axes = figure.add_subplot(xlabel="iteration", ylabel=label, yscale="log")
+def _against_iterations(axes: Any, iterations: np.ndarray, label: str) -> None:
+    """Prepare axes for a quantity with this label, on a logarithmic scale, against whole iterations."""
     margin = max(0.5, 0.03 * np.ptp(iterations))
-    axes.set_xlim(iterations.min() - margin, iterations.max() + margin)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    xlim = iterations.min() - margin, iterations.max() + margin
+    axes.set(xlabel="iteration", xlim=xlim, ylabel=label, yscale="log")
+    axes.locator_params("x", nbins=10, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
     axes.grid(alpha=0.25)
-    return axes
-
-
-def _positive(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
-
-
-def _draw_bound(axes: Any, x: np.ndarray, y: np.ndarray, proven: np.ndarray, labels: tuple[str, str]) -> None:
-    """Filled markers where y is a bound, open ones where not, and arrows at the edges for ∞ and 0."""
-    shown = np.isfinite(_positive(y))
-    axes.plot(x, _positive(y), color=RED, lw=1)
-    for chosen, face, label in zip((proven & shown, ~proven & shown), (RED, "white"), labels, strict=True):
-        if chosen.any():
-            axes.plot(x[chosen], y[chosen], "s", color=RED, mfc=face, ms=4.5, label=label)
-    for chosen, edge, marker, label in (
-        (~np.isfinite(y), 1, "^", "no finite bound"),
-        (y == 0, 0, "v", "zero"),
-    ):
-        if chosen.any():
-            place = {"transform": axes.get_xaxis_transform(), "clip_on": False}
-            axes.plot(x[chosen], np.full(chosen.sum(), edge), marker, color=RED, label=label, **place)
-    if not shown.any():
-        axes.update_datalim([(x[0], 0.1), (x[0], 10)])
-
-
-def convergence(result: ReducedModel | Validation, path: Destination = None) -> Any:
-    """A model's bound on the training set, or a validation's largest error and bound, against iterations."""
-    source: Any = result
-    if not _is_model(source) and not _is_validation(source):
-        raise RbocpError(f"expected a reduced model or the result of validate, got {result!r:.80}")
-    figure, label = _figure(path), r"relative control error  $\|u - u_N\|\,/\,\|u\|$"
-    if _is_model(source):
-        x = np.arange(1, source.iterations + 1)
-        axes = _against_iterations(figure, x, label)
-        bounds, complete = np.array([(entry.bound, entry.complete) for entry in source.history]).T
-        labels = "bound on the whole training set", "largest bound found by a partial search"
-        _draw_bound(axes, x, bounds, complete > 0, labels)
-    else:
-        order = np.argsort(source.iterations)
-        x = source.iterations[order]
-        axes = _against_iterations(figure, x, label)
-        if source.bound == "paper":
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = np.where(
-                    source.control_upper == 0, 0, 2 * source.control_upper / source.control_norm
-                )
-            bounds, name = ratios.max(axis=1)[order], r"$2\Delta_u\,/\,\|u_N\|$"
-            _draw_bound(axes, x, bounds, bounds <= 1, (f"largest bound {name}", f"{name} > 1: no bound"))
-        else:
-            bounds = source.relative_bound.max(axis=1)[order]
-            _draw_bound(axes, x, bounds, np.ones(len(x), bool), (f"largest bound ({source.bound})", ""))
-        errors = _positive(source.relative_error.max(axis=1))[order]
-        axes.plot(x, errors, "o-", color=BLUE, lw=1, ms=4.5, label="largest error")
-        axes.set_title(f"{len(source.samples)} test parameters", fontsize=10)
-    axes.legend(fontsize=9)
-    return saved(figure, path)
-
-
-def effectivities(validation: Validation, path: Destination = None) -> Any:
-    """The control's upper and lower bounds over its true error: median and range over the test set."""
-    if not _is_validation(validation):
-        raise RbocpError(f"expected the result of validate, got {validation!r:.80}")
-    figure, order = _figure(path), np.argsort(validation.iterations)
-    x = validation.iterations[order]
-    axes = _against_iterations(figure, x, r"effectivity:  bound$\,/\,\|u - u_N\|$")
-    axes.axhline(1, color=BLACK, lw=0.8)
-    sides = (validation.control_upper, RED, "s", "upper"), (validation.control_lower, BLUE, "o", "lower")
-    for bounds, color, marker, side in sides:
-        ratios = np.ma.masked_invalid(bounds / _positive(validation.control_error))[order]
-        if ratios.filled(0).any():
-            least, median, most = (
-                f(ratios, axis=1).filled(np.nan) for f in (np.ma.min, np.ma.median, np.ma.max)
-            )
-            axes.plot(x, _positive(median), marker + "-", color=color, lw=1, ms=4.5, label=f"{side} bound")
-            axes.vlines(x, least, most, color=color, alpha=0.3, lw=4)
-    low, high = axes.get_ylim()
-    axes.set_ylim(max(low, 1e-6), high)
-    _plain_ticks(axes.yaxis, *axes.get_ylim())
-    title = f"{validation.bound} certificate: median and range over {len(validation.samples)} test parameters"
-    axes.set_title(title, fontsize=10)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=9)
-    return saved(figure, path)
 
 
 def _plain_ticks(axis: Any, low: float, high: float) -> None:
-    """A short logarithmic axis reads better as 0.5, 1, 2 than in powers of ten."""
+    """Label a short logarithmic axis as 0.5, 1, 2, which reads better than powers of ten."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
     if high < 300 * low:
-        linear = MaxNLocator(8, steps=[1, 2, 5, 10])
-        subs = (1, 2, 3, 5) if high < 10 * low else (1, 2, 5)
-        axis.set_major_locator(linear if high < 4 * low else LogLocator(subs=subs))
+        logarithmic = LogLocator(subs=(1, 2, 3, 5) if high < 10 * low else (1, 2, 5))
+        axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]) if high < 4 * low else logarithmic)
         axis.set_major_formatter("{x:g}")
         axis.set_minor_locator(NullLocator())
 
 
-def _parameter_axis(axes: Any, which: str, side: Range) -> None:
-    axis = getattr(axes, f"{which}axis")
-    axis.set_label_text(side.name, parse_math=False)
-    axes.set(**{f"{which}scale": side.scale})
-    if side.low < side.high:
-        ends = np.log([side.low, side.high]) if side.scale == "log" else np.array([side.low, side.high])
-        ends += np.array([-0.08, 0.08]) * np.ptp(ends)
-        axes.set(**{f"{which}lim": np.exp(ends) if side.scale == "log" else ends})
+def _positive(values: np.ndarray) -> np.ndarray:
+    """Return the values with NaN, which Matplotlib skips, for those that a logarithmic axis cannot show."""
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def _draw_bound(axes: Any, x: np.ndarray, y: np.ndarray, proven: Any, labels: tuple[str, str]) -> None:
+    """Draw filled markers where y is `proven`, open ones where not, and arrows at the edges for ∞ and 0.
+
+    The labels are those of the filled and of the open markers.
+    """
+    shown = np.isfinite(_positive(y))
+    axes.plot(x, _positive(y), color=RED, lw=1)
+    for chosen, face, label in zip((shown & proven, shown & ~proven), (RED, "white"), labels, strict=True):
+        if chosen.any():
+            axes.plot(x[chosen], y[chosen], "s", color=RED, mfc=face, ms=4.5, label=label)
+    on_edge = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+    for chosen, edge, marker, label in (~np.isfinite(y), 1, "^", "no finite bound"), (y == 0, 0, "v", "zero"):
+        if chosen.any():
+            axes.plot(x[chosen], np.full(chosen.sum(), edge), marker, color=RED, label=label, **on_edge)
+    if not shown.any():
+        axes.update_datalim([(x[0], 0.1), (x[0], 10)])
+
+
+def _draw_validation(axes: Any, validation: Validation) -> None:
+    """Draw the largest relative bound and the largest relative error on the test set."""
+    order = np.argsort(validation.iterations)
+    x = validation.iterations[order]
+    factor = bound_named(validation.bound).relative_factor
+    if factor is None:
+        bounds = validation.relative_bound.max(axis=1)[order]
+        _draw_bound(axes, x, bounds, np.True_, (f"largest bound ({validation.bound})", ""))
+    else:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = factor * validation.control_upper / validation.control_norm
+        bounds = np.where(validation.control_upper == 0, 0, ratios).max(axis=1)[order]
+        name = rf"${factor:g}\Delta_u\,/\,\|u_N\|$"
+        _draw_bound(axes, x, bounds, bounds <= 1, (f"largest bound {name}", f"{name} > 1: no bound"))
+    errors = _positive(validation.relative_error.max(axis=1))[order]
+    axes.plot(x, errors, "o-", color=BLUE, lw=1, ms=4.5, label="largest error")
+    axes.set_title(f"{len(validation.samples)} test parameters", fontsize=10)
+
+
+def convergence(result: ReducedModel | Validation, path: Destination = None) -> Any:
+    """Draw how the relative error of the control, or its bound, falls from iteration to iteration.
+
+    For a model it is the bound on the training set. An open marker is the largest bound that a partial
+    search found, which need not hold on the whole set. For a validation it is the largest error and the
+    largest bound on the test set, and an open marker is a value that is too large to be a bound.
+
+    Parameters
+    ----------
+    result : ReducedModel or Validation
+        A model, or the result of ``validate``.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The chart, which a notebook shows.
+
+    Raises
+    ------
+    RbocpError
+        If ``result`` is neither a model nor a validation,
+        ``path`` is no PNG file that can be written, or Matplotlib is missing.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> from rbocp import plotting
+    >>> from rbocp.problems import thermal_block
+    >>> problem = thermal_block.problem(n=8)
+    >>> model = rbocp.greedy(problem, problem.parameters.grid(5), tol=1e-2)
+    >>> figure = plotting.convergence(model, "convergence.png")
+    >>> figure.axes[0].get_xlabel()
+    'iteration'
+    """
+    from rbocp.model.reduced_model import ReducedModel
+
+    if not isinstance(result, ReducedModel) and not _is_validation(result):
+        raise RbocpError(f"expected a reduced model or the result of validate, got {result!r:.80}")
+    figure = _figure(path)
+    axes = figure.add_subplot()
+    x = np.arange(1, result.iterations + 1) if isinstance(result, ReducedModel) else result.iterations
+    _against_iterations(axes, x, r"relative control error  $\|u - u_N\|\,/\,\|u\|$")
+    if isinstance(result, ReducedModel):
+        bounds, complete = np.array([(entry.bound, entry.complete) for entry in result.history]).T
+        labels = "bound on the whole training set", "largest bound found by a partial search"
+        _draw_bound(axes, x, bounds, complete > 0, labels)
+    else:
+        _draw_validation(axes, result)
+    figure.legend_below(columns=2)
+    return saved(figure, path)
+
+
+def effectivities(validation: Validation, path: Destination = None) -> Any:
+    """Draw the control's upper and lower bound over its true error, against the iteration.
+
+    A line shows the median over the test set, and a bar the range. The closer to 1, the sharper the bound.
+
+    Parameters
+    ----------
+    validation : Validation
+        The result of ``validate``.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The chart, which a notebook shows.
+
+    Raises
+    ------
+    RbocpError
+        If ``validation`` is not the result of ``validate``,
+        ``path`` is no PNG file that can be written, or Matplotlib is missing.
+    """
+    if not _is_validation(validation):
+        raise RbocpError(f"expected the result of validate, got {validation!r:.80}")
+    figure = _figure(path)
+    axes = figure.add_subplot()
+    order = np.argsort(validation.iterations)
+    x = validation.iterations[order]
+    _against_iterations(axes, x, r"effectivity:  bound$\,/\,\|u - u_N\|$")
+    axes.axhline(1, color="black", lw=0.8)
+    for bounds, color, line, label in (
+        (validation.control_upper, RED, "s-", "upper bound"),
+        (validation.control_lower, BLUE, "o-", "lower bound"),
+    ):
+        ratios = np.ma.masked_invalid(bounds / _positive(validation.control_error))[order]
+        if ratios.filled(0).any():
+            median = np.ma.median(ratios, axis=1).filled(np.nan)
+            axes.plot(x, _positive(median), line, color=color, lw=1, ms=4.5, label=label)
+            axes.vlines(x, ratios.min(axis=1), ratios.max(axis=1), color=color, alpha=0.3, lw=4)
+    axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-6))
+    _plain_ticks(axes.yaxis, *axes.get_ylim())
+    title = f"{validation.bound} certificate: median and range over {len(validation.samples)} test parameters"
+    axes.set_title(title, fontsize=10)
+    figure.legend_below()
+    return saved(figure, path)
+
+
+def _parameter_axis(axis: Any, side: Range, letters: int) -> None:
+    """Give an axis a parameter's scale, and its name in lines of so many letters."""
+    axis.set_label_text(textwrap.fill(side.name, letters), parse_math=False)
+    axis.axes.set(**{f"{axis.axis_name}scale": side.scale, f"{axis.axis_name}margin": 0.08})
     if side.scale == "log":
         _plain_ticks(axis, side.low, side.high)
 
 
+def _draw_in_box(axes: Any, chosen: np.ndarray, first: Range, second: Range) -> None:
+    """Draw the box of two parameters, and in it the chosen points with their numbers."""
+    x = [first.low, first.high, first.high, first.low, first.low]
+    y = [second.low, second.low, second.high, second.high, second.low]
+    axes.plot(x, y, color="grey", lw=0.8)
+    circle = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": BLUE}
+    # Early iterations matter most, so they lie on top.
+    for number, mu in reversed(list(enumerate(chosen, 1))):
+        text = str(number) if number > 9 else f" {number} "
+        axes.text(*mu, text, ha="center", va="center", fontsize=7, bbox=circle)
+    _parameter_axis(axes.xaxis, first, 50)
+    _parameter_axis(axes.yaxis, second, 40)
+    axes.set_title("chosen parameters, numbered by iteration", fontsize=10)
+
+
 def parameters(model: ReducedModel, path: Destination = None) -> Any:
-    """The parameters that the greedy chose: numbered in the box if there are two, else per iteration."""
-    if not _is_model(model):
+    """Draw the parameters at which the greedy took its snapshots.
+
+    Two parameters are shown in their box, numbered by iteration. Otherwise each is drawn against the
+    iteration.
+
+    Parameters
+    ----------
+    model : ReducedModel
+        A model that ``greedy`` built.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The chart, which a notebook shows.
+
+    Raises
+    ------
+    RbocpError
+        If ``model`` is no model, was built by ``pod`` or has no parameters,
+        ``path`` is no PNG file that can be written, or Matplotlib is missing.
+    """
+    from rbocp.model.reduced_model import ReducedModel
+
+    if not isinstance(model, ReducedModel):
         raise RbocpError(f"expected a reduced model, got {model!r:.80}")
     sides = list(model.parameters)
     if not sides or any(entry.mu is None for entry in model.history):
         raise RbocpError("this model has no chosen parameters: it was built by pod, or its problem has none")
-    chosen, x = np.array([entry.mu for entry in model.history]), np.arange(1, model.iterations + 1)
-    figure = _figure(path, 5.6, 4.4 if len(sides) == 2 else max(3.2, 0.6 + 1.3 * len(sides)))
+    chosen = np.array([entry.mu for entry in model.history])
+    figure = _figure(path, 4.4 if len(sides) == 2 else max(3.2, 0.6 + 1.3 * len(sides)))
     if len(sides) == 2:
-        axes = figure.add_subplot()
-        (a, b), (c, d) = ((side.low, side.high) for side in sides)
-        axes.plot([a, b, b, a, a], [c, c, d, d, c], color=GREY, lw=0.8)
-        # Early iterations matter most, so they lie on top.
-        circle = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": BLUE}
-        for number, mu in zip(x[::-1], chosen[::-1], strict=True):
-            text = str(number) if number > 9 else f" {number} "
-            axes.text(*mu, text, ha="center", va="center", fontsize=7, bbox=circle)
-        for which, side in zip("xy", sides, strict=True):
-            _parameter_axis(axes, which, side)
-        axes.set_title("chosen parameters, numbered by iteration", fontsize=10)
+        _draw_in_box(figure.add_subplot(), chosen, *sides)
         return saved(figure, path)
-    grid = figure.add_gridspec(len(sides))
-    for index, side in enumerate(sides):
-        axes = _against_iterations(figure, x, "")
-        axes.set_subplotspec(grid[index])
-        axes.plot(x, chosen[:, index], "o", color=BLUE, ms=5)
+    x = np.arange(1, model.iterations + 1)
+    for axes, side, values in zip(
+        figure.subplots(len(sides), squeeze=False).flat, sides, chosen.T, strict=True
+    ):
+        _against_iterations(axes, x, "")
+        axes.plot(x, values, "o", color=BLUE, ms=5)
         for end in (side.low, side.high):
-            axes.axhline(end, color=GREY, lw=0.8)
-        _parameter_axis(axes, "y", side)
+            axes.axhline(end, color="grey", lw=0.8)
+        _parameter_axis(axes.yaxis, side, 30 if len(sides) == 1 else 15)
         axes.label_outer()
     figure.align_ylabels()
     return saved(figure, path)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rbocp.certificates.printing import upward
+from rbocp.control.channel import Part, VectorPart
 from rbocp.errors import RbocpError
 from rbocp.plotting.availability import require
 from rbocp.plotting.fields import control_panels
@@ -17,13 +18,13 @@ from rbocp.plotting.simplices import Outline
 if TYPE_CHECKING:
     from rbocp.certificates.certificate import Certificate
     from rbocp.model.reduced_model import ReducedModel
-    from rbocp.model.solution import Solution
     from rbocp.parameters.box import Range
 
-STEPS = 200
+STEPS = 200  # of a slider
 
 
 def _slider(side: Range) -> Any:
+    """Return the slider for one parameter, at its reference value."""
     import ipywidgets
 
     options = {
@@ -40,20 +41,21 @@ def _slider(side: Range) -> Any:
     return kind(min=low, max=high, step=(high - low) / STEPS or 1.0, **options)
 
 
-def _activity(part: Any) -> str:
-    active = part.active_set
-    if part.kind == "actuators":
-        return f"{np.count_nonzero(active)} of {len(active)} actuators"
-    return f"{active.fraction:.1%} of the region"
+def _activity(part: Part) -> str:
+    """Return how much of a control is active, in words."""
+    if isinstance(part, VectorPart):
+        return f"{np.count_nonzero(part.active_set)} of {len(part.active_set)} actuators"
+    return f"{part.active_set.fraction:.1%} of the region"
 
 
-def _report(solution: Solution, certificate: Certificate, times: np.ndarray) -> str:
-    distance = max(certificate.cost.upper - solution.cost, solution.cost - certificate.cost.lower)
+def _report(cost: float, parts: list[Part], certificate: Certificate, times: np.ndarray) -> str:
+    """Return the HTML table below the picture. `times` are the seconds taken to solve and to certify."""
+    distance = max(certificate.cost.upper - cost, cost - certificate.cost.lower)
     rows = {
-        "cost": f"{solution.cost:.8g}",
+        "cost": f"{cost:.8g}",
         "error of the cost": f"≤ {upward(distance)}",
         "relative error of the control": f"≤ {upward(certificate.relative_control)} ({certificate.bound})",
-        "active set": "; ".join(_activity(part) for part in solution.control),
+        "active set": "; ".join(_activity(part) for part in parts),
         "time": f"{1e3 * times[0]:.1f} ms to solve, {1e3 * times[1]:.1f} ms to certify",
     }
     cells = "".join(
@@ -63,9 +65,32 @@ def _report(solution: Solution, certificate: Certificate, times: np.ndarray) -> 
 
 
 def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None) -> Any:
-    """A widget with one slider per parameter. It redraws the control, its active set, cost and certificate.
+    """Return a notebook widget with one slider per parameter.
 
-    A control on 3D cells is shown on the three coordinate planes `through` a point, by default the middle.
+    Each move solves and certifies, and shows the control, its active set, the cost and the bounds, rounded
+    up. It needs the extra ``notebook``, and neither DOLFINx nor VTK or OpenGL.
+
+    Parameters
+    ----------
+    model : ReducedModel
+        The model, as from ``greedy`` or ``load``.
+    bound : str, default "residual"
+        The certificate, as for ``ReducedModel.certify``.
+    through : sequence of float, optional
+        In 3D, the point where the three coordinate planes meet that cut the cells. By default it is the
+        middle.
+
+    Returns
+    -------
+    ipywidgets.VBox
+        The sliders, the picture and the table of numbers. If a later solve fails, its error takes the place
+        of picture and table.
+
+    Raises
+    ------
+    RbocpError
+        If ``model`` is no model, ``bound`` is unknown, no slice meets the cells, the first solve fails, or
+        ipywidgets or Matplotlib is missing.
     """
     from rbocp.model.reduced_model import ReducedModel, contents_of
 
@@ -75,31 +100,33 @@ def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None
     require("matplotlib", "notebook")
     import ipywidgets
 
-    from rbocp.plotting.preview import Preview
+    from rbocp.model.solution import discrete_of
+    from rbocp.plotting.animation import Animation
 
-    operators = contents_of(model).operators
-    outline = Outline(operators.space.mesh)
-    preview = Preview()
+    outline = Outline(contents_of(model).operators.space.mesh)
+    animation = Animation()
     sliders = [_slider(side) for side in model.parameters]
-    image, report = ipywidgets.Image(format="png"), ipywidgets.HTML()
-    image.layout.align_self = "flex-start"
+    image = ipywidgets.Image(format="png", layout={"align_self": "flex-start"})
+    report = ipywidgets.HTML()
 
     def show() -> None:
+        """Solve, certify and draw at the sliders' values."""
         # A logarithmic slider may miss an end of the range by round-off.
         mu = [
-            min(max(s.value, side.low), side.high) for s, side in zip(sliders, model.parameters, strict=True)
+            min(max(slider.value, side.low), side.high)
+            for slider, side in zip(sliders, model.parameters, strict=True)
         ]
         start = time.perf_counter()
         solution = model.solve(mu)
         solved = time.perf_counter()
         certificate = model.certify(solution, bound)
         times = np.diff([start, solved, time.perf_counter()])
-        image.value = preview.png(control_panels(solution, outline, through, regimes=False))
+        image.value = animation.frame(control_panels(discrete_of(solution), outline, through))
         image.layout.visibility = "visible"
-        report.value = _report(solution, certificate, times)
+        report.value = _report(solution.cost, discrete_of(solution).parts, certificate, times)
 
     def moved(_: Any) -> None:
-        # Jupyter hides the errors of callbacks, and the last picture would pass for the new one.
+        """Show the new solution or the error, which Jupyter would hide behind the last picture."""
         try:
             show()
         except RbocpError as error:

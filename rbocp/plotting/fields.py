@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rbocp.control.channel import FieldPart, VectorPart
 from rbocp.control.mesh import Mesh
 from rbocp.errors import RbocpError
-from rbocp.model.solution import discrete_of
 from rbocp.plotting.availability import require, require_rendering
 from rbocp.plotting.output import Destination, check_destination, saved
-from rbocp.plotting.scene import (
-    BLACK,
-    BORDER,
-    FAINT,
-    PALE,
-    REGIMES,
-    Bars,
-    Layer,
-    Panel,
-    bounding_box,
-    caption,
-)
+from rbocp.plotting.scene import BORDER, PALE, REGIMES, Bars, Layer, Panel, bounding_box, caption
 from rbocp.plotting.simplices import Outline
 
 if TYPE_CHECKING:
-    from rbocp.model.solution import Solution
+    from rbocp.discrete.solution import DiscreteSolution
+    from rbocp.model.solution import Field, Solution
 
 
 def draw(panels: list[Any], title: str, path: Destination) -> Any:
-    """With PyVista if there is anything in 2D or 3D."""
+    """Return and save the picture of these panels: PyVista's if one is in 2D or 3D, else Matplotlib's."""
     check_destination(path)
     if any(isinstance(panel, Panel) and panel.dimension > 1 for panel in panels):
         require_rendering()
@@ -43,17 +34,22 @@ def draw(panels: list[Any], title: str, path: Destination) -> Any:
     return saved(figure_of(panels, title), path)
 
 
-def _checked(solution: Any) -> Solution:
-    from rbocp.model.solution import Solution
+def _discrete(solution: Solution) -> DiscreteSolution:
+    """Return a solution's arrays, or raise if it is no solution."""
+    from rbocp.model.solution import Solution, discrete_of
 
     if not isinstance(solution, Solution):
         raise RbocpError(f"expected a solution, as from model.solve(mu); got {solution!r:.80}")
-    return solution
+    return discrete_of(solution)
 
 
 def _meeting_point(corners: np.ndarray, through: Any) -> np.ndarray:
-    """By default the middle of the cells' box, moved along each axis whose plane would miss them all."""
-    low, high = corners.min(axis=1), corners.max(axis=1)
+    """Return where the slices of these cells meet, or raise if `through` is no point for that.
+
+    The default is the middle of the cells' box, moved along each axis whose plane would miss them all.
+    """
+    low = corners.min(axis=1)
+    high = corners.max(axis=1)
     box = bounding_box(corners)
     if through is None:
         middle = box.mean(axis=0)
@@ -76,81 +72,185 @@ def _meeting_point(corners: np.ndarray, through: Any) -> np.ndarray:
 def _panel(
     quantity: str, mesh: Mesh, outline: Outline, region: np.ndarray, layers: list[Layer], through: Any
 ) -> Panel:
-    """Layers that live on the simplices `region`, between the domain and its outline."""
+    """Return layers that live on the simplices `region`, with the domain and its outline around them."""
     points, cells = mesh
-    dimension, box = points.shape[1], bounding_box(points)
+    box = bounding_box(points)
     edges = Layer(points[outline.edges], width=0.7)
-    if dimension == 1:
+    if points.shape[1] == 1:
         return Panel(quantity, layers, box)
-    if dimension == 2:
+    if points.shape[1] == 2:
         # A control on facets lies above the outline, and one on cells below it.
         stack = [edges, *layers] if region.shape[1] == 2 else [*layers, edges]
-        whole = region.shape[1] == 3 and not len(cells) > len(region)
-        return Panel(quantity, stack if whole else [Layer(points[cells], color=PALE), *stack], box)
+        covered = region.shape[1] == 3 and len(region) >= len(cells)
+        return Panel(quantity, stack if covered else [Layer(points[cells], color=PALE), *stack], box)
     hull = points[outline.facets]
-    if region.shape[1] == 3:
+    if region.shape[1] < 4:
         return Panel(quantity, [Layer(hull, color=PALE, opacity=0.25), *layers, edges], box)
-    rims = Layer(hull, width=0.4, sliced=True)
-    edges = Layer(edges.points, color=FAINT, width=0.5)
-    return Panel(quantity, [*layers, rims, edges], box, _meeting_point(region, through))
+    # The sections of the hull are the rims of the slices.
+    sliced = [replace(layer, sliced=True) for layer in [*layers, Layer(hull, width=0.4)]]
+    faint_edges = Layer(edges.points, color="darkgrey", width=0.5)
+    return Panel(quantity, [*sliced, faint_edges], box, tuple(_meeting_point(region, through)))
 
 
-def _field(solution: Solution, name: str, symbol: str, path: Destination, through: Any) -> Any:
-    field, mesh = getattr(_checked(solution), name), discrete_of(solution).mesh
-    corners = mesh.points[mesh.cells]
-    layer = Layer(corners, field.values[mesh.cells], sliced=corners.shape[1] == 4)
-    panel = _panel(f"{name} {symbol}", mesh, Outline(mesh), corners, [layer], through)
-    return draw([panel], caption(solution.mu), path)
+def _field_panel(quantity: str, mesh: Mesh, field: Field, through: Any) -> Panel:
+    """Return the panel of a state or an adjoint."""
+    layer = Layer(mesh.points[mesh.cells], field.values[mesh.cells])
+    return _panel(quantity, mesh, Outline(mesh), layer.points, [layer], through)
 
 
-def control_panels(solution: Solution, outline: Outline, through: Any, regimes: bool) -> list[Panel | Bars]:
-    """One panel per control, coloured by its values or by its regimes."""
+def _control_layers(part: FieldPart, regimes: bool) -> tuple[np.ndarray, list[Layer]]:
+    """Return a control's pieces, and layers for them and for the boundary of the active set."""
+    points, values, active = part.pieces()
+    layers = [] if regimes else [Layer(points, values, width=4.0)]
+    for code, (label, color) in REGIMES.items() if regimes else ():
+        # In 1D the values are the height of the curve, which leaves its colour for the regime.
+        heights = values[active == code] if points.shape[2] == 1 else None
+        layers.append(Layer(points[active == code], heights, color, label, width=4.0))
+    boundary = Layer(
+        part.active_set.boundary,
+        color="black" if regimes else BORDER,
+        label="boundary of the active set",
+        width=6.0 if points.shape[1] == 2 else 1.3,
+    )
+    return points, [*layers, boundary]
+
+
+def control_panels(
+    solution: DiscreteSolution, outline: Outline, through: Any, regimes: bool = False
+) -> list[Panel | Bars]:
+    """Return one panel per control, coloured by its values or else by its `regimes`."""
     panels: list[Panel | Bars] = []
-    for index, part in enumerate(solution.control):
-        name = "control u" if len(solution.control) == 1 else f"control u[{index}]"
-        if part.kind == "actuators":
-            panels.append(Bars(name, part.values, part.active_set, discrete_of(solution).parts[index].bounds))
-            continue
-        points, values, active = part.pieces()
-        k, dimension = points.shape[1:]
-        if regimes:
-            layers = [
-                Layer(
-                    points[active == code],
-                    values[active == code] if dimension == 1 else None,
-                    color,
-                    label,
-                    width=4.0,
-                    sliced=k == 4,
-                )
-                for code, (label, color) in REGIMES.items()
-            ]
+    for index, part in enumerate(solution.parts):
+        name = "control u" if len(solution.parts) == 1 else f"control u[{index}]"
+        if isinstance(part, VectorPart):
+            panels.append(Bars(name, part))
         else:
-            layers = [Layer(points, values, width=4.0, sliced=k == 4)]
-        color, label = BLACK if regimes else BORDER, "boundary of the active set"
-        width = 6.0 if k == 2 else 1.3
-        layers.append(Layer(part.active_set.boundary, None, color, label, width, sliced=k == 4))
-        panels.append(_panel(name, discrete_of(solution).mesh, outline, points, layers, through))
+            panels.append(_panel(name, solution.mesh, outline, *_control_layers(part, regimes), through))
     return panels
 
 
 def state(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
-    """The optimal state. In 3D, on the three coordinate planes `through` a point, by default the middle."""
-    return _field(solution, "state", "y", path, through)
+    """Draw the optimal state on the physical domain: as a curve in 1D, and on three slices in 3D.
+
+    Parameters
+    ----------
+    solution : Solution
+        A full or a reduced solution, also of a loaded model.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+    through : sequence of float, optional
+        In 3D, the point where the three coordinate planes meet that cut the cells. By default it is the
+        middle. Other pictures ignore it.
+
+    Returns
+    -------
+    pyvista.Plotter or matplotlib.figure.Figure
+        A plotter in 2D and 3D, and a figure in 1D. A notebook shows either.
+
+    Raises
+    ------
+    RbocpError
+        If ``solution`` is no solution, ``path`` is no PNG file that can be written, no slice meets the cells,
+        or the library that draws is missing or cannot render.
+    """
+    panel = _field_panel("state y", _discrete(solution).mesh, solution.state, through)
+    return draw([panel], caption(solution.mu), path)
 
 
 def adjoint(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
-    """The adjoint, drawn as the state is."""
-    return _field(solution, "adjoint", "p", path, through)
+    """Draw the adjoint on the physical domain: as a curve in 1D, and on three slices in 3D.
+
+    Parameters
+    ----------
+    solution : Solution
+        A full or a reduced solution, also of a loaded model.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+    through : sequence of float, optional
+        In 3D, the point where the three coordinate planes meet that cut the cells. By default it is the
+        middle. Other pictures ignore it.
+
+    Returns
+    -------
+    pyvista.Plotter or matplotlib.figure.Figure
+        A plotter in 2D and 3D, and a figure in 1D. A notebook shows either.
+
+    Raises
+    ------
+    RbocpError
+        If ``solution`` is no solution, ``path`` is no PNG file that can be written, no slice meets the cells,
+        or the library that draws is missing or cannot render.
+    """
+    panel = _field_panel("adjoint p", _discrete(solution).mesh, solution.adjoint, through)
+    return draw([panel], caption(solution.mu), path)
 
 
 def control(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
-    """Each control with its true kinks and the boundary of its active set. Actuators are bars."""
-    panels = control_panels(solution, Outline(discrete_of(_checked(solution)).mesh), through, regimes=False)
-    return draw(panels, caption(solution.mu), path)
+    """Draw the optimal control, with its kinks inside the cells and the boundary of its active set.
+
+    Each control gets a panel. Actuators are bars. In 3D a control on cells is shown on three slices, and
+    one on facets as a whole.
+
+    Parameters
+    ----------
+    solution : Solution
+        A full or a reduced solution, also of a loaded model.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+    through : sequence of float, optional
+        In 3D, the point where the three coordinate planes meet that cut the cells. By default it is the
+        middle. Other pictures ignore it.
+
+    Returns
+    -------
+    pyvista.Plotter or matplotlib.figure.Figure
+        A plotter if a control is a field in 2D or 3D, and else a figure. A notebook shows either.
+
+    Raises
+    ------
+    RbocpError
+        If ``solution`` is no solution, ``path`` is no PNG file that can be written, no slice meets the cells,
+        or the library that draws is missing or cannot render.
+
+    Examples
+    --------
+    >>> from rbocp import plotting
+    >>> from rbocp.problems import thermal_block
+    >>> problem = thermal_block.problem(n=8)
+    >>> solution = problem.solve(problem.parameters.reference)
+    >>> if plotting.can_render():
+    ...     plotting.control(solution, "control.png").close()
+    """
+    discrete = _discrete(solution)
+    return draw(control_panels(discrete, Outline(discrete.mesh), through), caption(solution.mu), path)
 
 
 def active_set(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
-    """Where each control is at its lower bound, at its upper bound, zero by sparsity, or inactive."""
-    panels = control_panels(solution, Outline(discrete_of(_checked(solution)).mesh), through, regimes=True)
+    """Draw where each control is at its lower bound, at its upper bound, zero by sparsity, or inactive.
+
+    The panels are those of ``control``, with one colour for each of the four cases.
+
+    Parameters
+    ----------
+    solution : Solution
+        A full or a reduced solution, also of a loaded model.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+    through : sequence of float, optional
+        In 3D, the point where the three coordinate planes meet that cut the cells. By default it is the
+        middle. Other pictures ignore it.
+
+    Returns
+    -------
+    pyvista.Plotter or matplotlib.figure.Figure
+        A plotter if a control is a field in 2D or 3D, and else a figure. A notebook shows either.
+
+    Raises
+    ------
+    RbocpError
+        If ``solution`` is no solution, ``path`` is no PNG file that can be written, no slice meets the cells,
+        or the library that draws is missing or cannot render.
+    """
+    discrete = _discrete(solution)
+    panels = control_panels(discrete, Outline(discrete.mesh), through, regimes=True)
     return draw(panels, caption(solution.mu), path)

@@ -1,7 +1,5 @@
 """Saving a picture, from rank 0 alone."""
 
-from __future__ import annotations
-
 import os
 import sys
 from typing import Any
@@ -13,13 +11,14 @@ Destination = str | os.PathLike[str] | None
 
 
 def _is_root() -> bool:
+    """Return whether this process is rank 0, or the only one."""
     # A program that has not loaded MPI is serial, and loading it here would need it installed.
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi is None or not mpi.Is_initialized() or mpi.Is_finalized() or mpi.COMM_WORLD.rank == 0
 
 
 def check_destination(path: Destination) -> None:
-    """Every rank checks, so that all raise alike without communicating."""
+    """Raise unless a PNG can be saved at `path`. Every rank checks, so all raise without communicating."""
     if path is None:
         return
     if not isinstance(path, str | os.PathLike) or not os.fspath(path).lower().endswith(".png"):
@@ -31,8 +30,9 @@ def check_destination(path: Destination) -> None:
 
 
 def saved(picture: Any, path: Destination) -> Any:
+    """Return a figure or a plotter, after rank 0 has saved it if there is a `path`."""
     if path is not None and _is_root():
-        png = picture._png()
+        png = picture.png()
         with atomic_write(path) as file:
             file.write(png)
     return picture

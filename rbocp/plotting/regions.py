@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,86 +10,109 @@ import numpy as np
 from rbocp.errors import RbocpError
 from rbocp.plotting.fields import draw
 from rbocp.plotting.output import Destination
-from rbocp.plotting.scene import (
-    BLACK,
-    BLUE,
-    GREY,
-    ORANGE,
-    PALE,
-    RED,
-    SKY,
-    Layer,
-    Panel,
-    bounding_box,
-    caption,
-)
+from rbocp.plotting.scene import BLUE, ORANGE, PALE, RED, SKY, Layer, Panel, bounding_box, caption
 from rbocp.plotting.simplices import Outline, creases, facets
-from rbocp.plotting.supports import actuator_centres, boundaries, controlled, observed
+from rbocp.plotting.supports import Region, actuator_marks, boundaries, controlled, observed
 
 if TYPE_CHECKING:
     from rbocp.discrete.operators import Operators
 
-BOTH = "#8fcfa8"
-
 
 def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
-    mesh = operators.mesh(theta)
-    points, cells = mesh
-    (acts, acting), (seen, seeing) = controlled(operators), observed(operators, theta)
-    (dirichlet, natural), box = boundaries(operators), bounding_box(points)
-    marks = actuator_centres(operators, theta)
+    """Return one panel with all regions, or in 3D, where they would hide one another, three."""
+    points, cells = mesh = operators.mesh(theta)
+    control = controlled(operators)
+    observation = observed(operators, theta)
+    dirichlet, natural = boundaries(operators)
+    box = bounding_box(points)
+    marks = actuator_marks(operators, points)
     if points.shape[1] == 3:
         outline = Outline(mesh)
-        ghost = [
-            Layer(points[outline.facets], color=PALE, opacity=0.25),
-            Layer(points[outline.edges], width=0.7),
-        ]
+        edges = Layer(points[outline.edges], width=0.7)
 
-        def solid(
-            inside: np.ndarray, sides: np.ndarray, color: str, label: str, opacity: float
-        ) -> list[Layer]:
-            surface = np.vstack([facets(cells[inside])[0], sides])
-            edges = Layer(points[creases(points, surface)], width=0.5)
-            return [*ghost, Layer(points[surface], color=color, label=label, opacity=opacity), edges]
+        def solid(region: Region, color: str, label: str, opacity: float) -> list[Layer]:
+            """Return the surface of a region, inside a veil that shows the domain."""
+            surface = np.vstack([facets(cells[region.cells])[0], region.facets])
+            return [
+                Layer(points[outline.facets], color=PALE, opacity=0.25),
+                edges,
+                Layer(points[surface], color=color, label=label, opacity=opacity),
+                Layer(points[creases(points, surface)], width=0.5),
+            ]
 
         walls = [
             Layer(points[natural], color=PALE, label="natural boundary", opacity=0.25),
-            Layer(points[dirichlet], color=GREY, label="Dirichlet boundary", opacity=0.75),
-            ghost[1],
+            Layer(points[dirichlet], color="grey", label="Dirichlet boundary", opacity=0.75),
         ]
-        stacks = (
-            solid(acts, acting, SKY, "control", 0.4 if marks else 1),
-            solid(seen, seeing, ORANGE, "observation", 1),
-        )
-        return [Panel("", stacks[0], box, marks=marks), Panel("", stacks[1], box), Panel("", walls, box)]
+        return [
+            Panel("", solid(control, SKY, "control", 0.4 if marks else 1), box, marks=marks),
+            Panel("", solid(observation, ORANGE, "observation", 1), box),
+            Panel("", [*walls, edges], box),
+        ]
+    # In 1D each region has a row of its own, so only 2D needs colours for the overlap and for the rest.
+    both = control.cells & observation.cells & (points.shape[1] == 2)
+    neither = ~control.cells & ~observation.cells & (points.shape[1] == 2)
     layers = [
-        Layer(points[cells[~acts & ~seen]], color=PALE),
-        Layer(points[cells[acts & ~seen]], color=SKY, label="control"),
-        Layer(points[cells[~acts & seen]], color=ORANGE, label="observation"),
-        Layer(points[cells[acts & seen]], color=BOTH, label="control and observation"),
-        Layer(points[seeing], color=ORANGE, label="observed facets", width=7.0),
-        Layer(points[acting], color=BLUE, label="controlled facets", width=4.5),
+        Layer(points[cells[neither]], color=PALE),
+        Layer(points[cells[control.cells & ~both]], color=SKY, label="control"),
+        Layer(points[cells[observation.cells & ~both]], color=ORANGE, label="observation"),
+        Layer(points[cells[both]], color="#8fcfa8", label="control and observation"),
+        Layer(points[observation.facets], color=ORANGE, label="observed facets", width=7.0),
+        Layer(points[control.facets], color=BLUE, label="controlled facets", width=4.5),
         Layer(points[natural], color=RED, label="natural boundary", width=1.5),
-        Layer(points[dirichlet], color=BLACK, label="Dirichlet boundary", width=2.2),
+        Layer(points[dirichlet], label="Dirichlet boundary", width=2.2),
     ]
-    if points.shape[1] == 1:
-        # Each region has a row of its own there, so an overlap needs no colour.
-        layers[:4] = [
-            Layer(points[cells[acts]], color=SKY, label="control"),
-            Layer(points[cells[seen]], color=ORANGE, label="observation"),
-        ]
     return [Panel("", layers, box, marks=marks)]
 
 
-def domain(problem: Any, mu: Any = None, path: Destination = None) -> Any:
-    """The regions and boundaries of a problem or a model, at `mu` or else at the reference parameter."""
-    from rbocp.discrete.operators import Operators
+def _operators(source: Any) -> Operators:
+    """Return the arrays of a problem or a model, or raise if `source` is neither."""
+    from rbocp.model.reduced_model import ReducedModel, contents_of
 
-    operators = getattr(
-        getattr(problem, "_contents", None), "operators", getattr(problem, "_operators", None)
-    )
-    if not isinstance(operators, Operators):
-        raise RbocpError(f"expected a problem or a reduced model, got {problem!r:.80}")
+    if isinstance(source, ReducedModel):
+        return contents_of(source).operators
+    # Importing this module would load DOLFINx. Whoever holds a problem has imported it already.
+    full = sys.modules.get("rbocp.full.problem")
+    if full is None or not isinstance(source, full.Problem):
+        raise RbocpError(f"expected a problem or a reduced model, got {source!r:.80}")
+    return full.operators_of(source)
+
+
+def domain(problem: Any, mu: Any = None, path: Destination = None) -> Any:
+    """Draw the controlled and the observed region, the actuators, and the Dirichlet and natural boundary.
+
+    Use it to check that a problem is stated as it was meant. The observed cells that touch the Dirichlet
+    boundary are inferred from a matrix, and can be off by a cell.
+
+    Parameters
+    ----------
+    problem : Problem or ReducedModel
+        The problem, or a model of it. A loaded model needs no DOLFINx.
+    mu : dict or sequence of float, optional
+        The parameter at which a moving domain is drawn. By default it is the reference parameter.
+    path : str or os.PathLike, optional
+        A PNG file, which rank 0 writes. By default nothing is saved.
+
+    Returns
+    -------
+    pyvista.Plotter or matplotlib.figure.Figure
+        A plotter in 2D and 3D, and a figure in 1D. A notebook shows either.
+
+    Raises
+    ------
+    RbocpError
+        If ``problem`` is neither a problem nor a model, ``mu`` is not in its ranges, ``path`` is no PNG file
+        that can be written, or the library that draws is missing or cannot render.
+
+    Examples
+    --------
+    >>> from rbocp import plotting
+    >>> from rbocp.problems import thermal_block
+    >>> problem = thermal_block.problem(n=8)
+    >>> if plotting.can_render():
+    ...     plotting.domain(problem, path="domain.png").close()
+    """
+    operators = _operators(problem)
     mu = operators.box.reference if mu is None else operators.box.value(mu)
     title = caption(mu) if len(operators.positions.thetas) else ""
     return draw(_panels(operators, operators.theta(mu)), title, path)

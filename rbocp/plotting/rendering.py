@@ -1,327 +1,319 @@
 """Panels drawn with PyVista.
 
-VTK's own axes and colour bars crowd their labels and place ticks at odd values, so they are drawn here.
+The title, each domain, each colour bar and each legend get a subplot of their own, so none covers another.
+Sizes on the page are in ems, which are multiples of the font's size.
 """
 
-from __future__ import annotations
-
 import io
-import itertools
 import math
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 import pyvista
-from matplotlib.colors import to_rgb
-from matplotlib.font_manager import FontProperties
-from matplotlib.image import imsave
-from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 from vtkmodules.vtkCommonCore import vtkObject
-from vtkmodules.vtkRenderingCore import vtkActor2D, vtkCoordinate, vtkPolyDataMapper2D, vtkTextActor
 
-from rbocp.plotting.drawing import Picture, draw_bars
-from rbocp.plotting.scene import AXES, BLACK, RIGHT, UP, VIEW, Bars, Layer, Panel
+from rbocp.plotting.drawing import Picture, draw_panel, text_width
+from rbocp.plotting.scene import AXES, RIGHT, UP, Bars, Layer, Panel, value_range
 
-# Lengths are in pixels. A point of type has 3.
-POINT, TEXT, TICK, LINE = 3.0, 30, 11, 46
-LEFT, BOTTOM, TOP, BAR = 175, 125, 80, 270
-BAR_TICKS = 2.4  # how much denser than on an axis
-DPI = 72 * POINT
-FONT = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
-COLORMAP = matplotlib.colormaps["viridis"]
+# An em is 10 points of type, and a point has this many pixels.
+POINT = 3
+EM = 10 * POINT
+LINE = 1.35  # the height of a line of text
+# VTK's own fonts have no subscripts and no Greek letters.
+FONT = str(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"))
 
 
 class Rendering(pyvista.Plotter):
     """A plotter that a notebook shows."""
 
-    def _png(self) -> bytes:
+    def png(self) -> bytes:
+        """Return the picture as the contents of a PNG file."""
         file = io.BytesIO()
         self.render()
-        imsave(file, np.ascontiguousarray(self.screenshot(return_img=True)), format="png", dpi=DPI)
+        self.screenshot(file)
         return file.getvalue()
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
-        return self._png(), {"width": round(0.45 * self.window_size[0])}
+        return self.png(), {"width": round(0.45 * self.window_size[0])}
 
 
-def _scientific(value: float) -> str:
-    mantissa, exponent = f"{value:.13e}".split("e")
-    digits = mantissa.rstrip("0").rstrip(".")
-    return digits if int(exponent) == 0 else f"{digits}e{int(exponent)}"
-
-
-def _ticks(low: float, high: float, pixels: float) -> list[tuple[float, str]]:
-    locator = MaxNLocator(max(2, int(pixels / 140)), steps=[1, 2, 2.5, 5, 10])
-    values = np.array(locator.tick_values(low, high))
-    step = values[1] - values[0]
+def _ticks(ends: Any, most: float) -> dict[float, str]:
+    """Return round values between two ends, with their labels. `most` limits the number of steps."""
+    low, high = ends
+    values = np.array(MaxNLocator(max(2, int(most)), steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    step = float(f"{values[1] - values[0]:.2g}")
     values = np.round(values / step) * step + 0.0
     values = values[(low - 1e-9 * step <= values) & (values <= high + 1e-9 * step)]
     if 1e-4 <= step < 1e5:
-        digits = next(d for d in range(7) if abs(round(step, d) - step) < 1e-6 * step)
+        digits = next(count for count in range(7) if abs(round(step, count) - step) < 1e-6 * step)
         labels = [f"{value:.{digits}f}" for value in values]
     else:
-        labels = [_scientific(value) for value in values]
-    return [(value, label.replace("-", "−")) for value, label in zip(values, labels, strict=True)]
+        labels = [np.format_float_scientific(value, 13, trim="-", exp_digits=1) for value in values]
+    tidy = [label.replace("e+0", "").replace("+", "").replace("-", "−") for label in labels]
+    return dict(zip(values.clip(low, high), tidy, strict=True))
 
 
-def _width(text: str) -> float:
-    font = FontProperties(fname=FONT, size=TEXT)
-    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
+def _widest(ticks: dict[float, str]) -> float:
+    """Return the width of the longest label."""
+    return text_width("\n".join(ticks.values()))
 
 
-def _widest(low: float, high: float, pixels: float) -> float:
-    return max((_width(label) for _, label in _ticks(low, high, pixels)), default=0.0)
+class _View:
+    """How the domain lies in its subplot: the direction of view, the scale, and the room for the axes."""
+
+    def __init__(self, box: np.ndarray, room: tuple[float, float]) -> None:
+        self.solid = box.shape[1] == 3
+        self.box = np.pad(box, ((0, 0), (0, 3 - box.shape[1])))
+        self.page = np.array([RIGHT, UP]) if self.solid else np.eye(3)[:2]  # to the right, and up
+        self.towards = np.cross(*self.page)
+        sides = np.ptp(self.box, axis=0)
+        extent = np.abs(self.page) @ sides
+        self.em = (extent / room).max()  # as a length in the domain
+        self.wide = extent[0] > 1.8 * extent[1]
+        lengths = np.linalg.norm(self.page, axis=0) * sides / self.em
+        self.ticks = [_ticks(ends, lengths[axis] / 4.6) for axis, ends in enumerate(box.T)]
+        self.left_and_below = np.array([_widest(self.ticks[-1]) + 4, 3.2 if self.solid else 4])
+        right = _widest(self.ticks[1]) + 2.5 if self.solid else _widest(self.ticks[0]) / 2 + 0.3
+        self.right_and_above = np.array([right, 0.7])
+        self.frame = np.maximum(extent / self.em, [13, 9])
+        self.size = self.left_and_below + self.frame + self.right_and_above
+
+    def bar_ticks(self, ends: Any) -> dict[float, str]:
+        """Return the ticks of a colour bar with these ends, which is as high as the domain."""
+        return _ticks(ends, self.frame[1] / 2)
+
+    def aim(self, plotter: Rendering) -> None:
+        """Point the active subplot's camera, so that the domain and its axes fill it."""
+        shift = (self.right_and_above - self.left_and_below) / 2
+        focus = self.box.mean(axis=0) + self.em * shift @ self.page
+        plotter.camera_position = [focus + 300 * self.em * self.towards, focus, self.page[1]]
+        plotter.camera.parallel_projection = True
+        plotter.camera.parallel_scale = self.em * self.size[1] / 2
+        plotter.renderer.reset_camera_clipping_range()
 
 
-def _polydata(points: np.ndarray) -> Any:
-    count, k, dimension = points.shape
-    rows = np.pad(points.reshape(-1, dimension).astype(float), ((0, 0), (0, 3 - dimension)))
-    cells = np.column_stack([np.full(count, k), np.arange(count * k).reshape(count, k)]).ravel()
-    return pyvista.PolyData(rows, **{{1: "verts", 2: "lines"}.get(k, "faces"): cells})
+def _set_font(style: Any) -> None:
+    """Give a VTK text property the font of all texts."""
+    style.SetFontFamily(4)  # VTK_FONT_FILE
+    style.SetFontFile(FONT)
+    style.SetFontSize(EM)
+    style.SetLineSpacing(1.3)
 
 
-def _page(panel: Panel) -> np.ndarray:
-    """The directions to the right and up."""
-    return np.eye(2) if panel.dimension == 2 else np.array([RIGHT, UP])
+def _add_text(plotter: Rendering, text: str, position: Any, angle: float = 0) -> Any:
+    """Centre a text at a position, given in fractions of the active subplot, and return its actor."""
+    # VTK reads $…$ as mathematics and | as a column break.
+    literal = text.replace("$", r"\$").replace("|", "∣")
+    actor = plotter.add_text(literal, position=position, viewport=True, orientation=angle, render=False)
+    _set_font(actor.prop)
+    actor.prop.justification_horizontal = "center"
+    actor.prop.justification_vertical = "center"
+    return actor
 
 
-class _Layout:
-    """The size in pixels of a panel and of the domain in it."""
-
-    def __init__(self, panel: Panel, count: int) -> None:
-        self.extent = np.abs(_page(panel)) @ np.ptp(panel.box, axis=0)
-        room = np.array([1150, 850] if count == 1 else [1000, 520])
-        self.scale = float((room / self.extent).min())
-        self.frame = np.maximum(self.scale * self.extent, [400, 260])
-        lengths = np.linalg.norm(_page(panel), axis=0) * np.ptp(panel.box, axis=0) * self.scale
-        labels = [_widest(*side) for side in zip(*panel.box, lengths, strict=True)]
-        limits = panel.limits()
-        self.left = max(LEFT, labels[-1] + 105)
-        self.bar = max(BAR, _widest(*limits, BAR_TICKS * self.frame[1]) + 165) if limits else 0
-        # In 3D the labels lie beside the lowest corner, and on the right.
-        self.bottom = BOTTOM if panel.dimension == 2 else 80
-        overhang = max(70, labels[1] + 10) if panel.dimension == 3 else max(labels[0] / 2 - 45, 0)
-        self.size = self.frame + np.array([self.left + overhang + (self.bar or 60), self.bottom + TOP])
+def _add_label(plotter: Rendering, text: str, point: np.ndarray) -> None:
+    """Centre a text at a point of the domain. Unlike PyVista's point labels, it is never left out."""
+    position = _add_text(plotter, text, (0, 0)).GetPositionCoordinate()
+    position.SetCoordinateSystemToWorld()
+    position.SetValue(*np.pad(point, (0, 3 - len(point))))
 
 
-def _legend_rows(panel: Panel, width: float) -> list[list[tuple[Layer, float]]]:
-    rows: list[list[tuple[Layer, float]]] = []
-    for layer in panel.legend():
-        length = 105 + _width(layer.label)
-        if not rows or sum(entry[1] for entry in rows[-1]) + length > width - 40:
-            rows.append([])
-        rows[-1].append((layer, length))
-    return rows
+def _add_layer(plotter: Rendering, layer: Layer, shift: np.ndarray, **options: Any) -> Any:
+    """Add a layer's simplices, moved by `shift`, and return their actor."""
+    count, corners, dimension = layer.points.shape
+    points = np.pad(layer.points.reshape(-1, dimension), ((0, 0), (0, 3 - dimension))) + shift
+    cells = np.column_stack([np.full(count, corners), np.arange(count * corners).reshape(count, corners)])
+    mesh = pyvista.PolyData(points, **{("verts", "lines", "faces")[corners - 1]: cells.ravel()})
+    options |= {"color": layer.color} if layer.values is None else {"scalars": layer.values.ravel()}
+    options |= {
+        "opacity": layer.opacity,
+        "line_width": POINT * layer.width,
+        "point_size": POINT * layer.width,
+    }
+    options |= {"show_scalar_bar": False, "reset_camera": False, "render": False}
+    # Shading shows the shape of a plain surface, but would falsify the colours of values.
+    shaded = corners == 3 and dimension == 3 and layer.values is None
+    options |= {"ambient": 0.72, "diffuse": 0.34} if shaded else {"lighting": False}
+    actor = plotter.add_mesh(mesh, render_points_as_spheres=corners == 1, **options)
+    if corners == 2 and layer.width > 1:
+        # Dots round the joints of thick lines.
+        plotter.add_points(points, render_points_as_spheres=True, **options)
+    return actor
 
 
-class _Painter:
-    """Draws one panel into the plotter's active viewport."""
+def _add_axes(plotter: Rendering, view: _View) -> None:
+    """Add a ruler for each coordinate: below the domain, and for the last one on its left.
 
-    def __init__(self, plotter: Any, panel: Panel, layout: _Layout, size: np.ndarray, foot: float) -> None:
-        self.plotter, self.panel, self.layout, self.size, self.foot = plotter, panel, layout, size, foot
-        self.corner = np.array([layout.left, foot + layout.bottom])
-        self.depth = 0.0
-
-    def text(
-        self, text: str, where: Any, align: str = "Centered", angle: float = 0, world: bool = False
-    ) -> None:
-        # VTK reads $…$ as mathematics and | as a column break.
-        actor = vtkTextActor()
-        actor.SetInput(text.replace("$", r"\$").replace("|", "∣"))
-        style = actor.GetTextProperty()
-        style.SetFontFamily(4)  # VTK_FONT_FILE
-        style.SetFontFile(str(FONT))
-        style.SetFontSize(TEXT)
-        style.SetColor(0, 0, 0)
-        style.SetOrientation(angle)
-        style.SetVerticalJustificationToCentered()
-        getattr(style, f"SetJustificationTo{align}")()
-        position = actor.GetPositionCoordinate()
-        if world:
-            position.SetCoordinateSystemToWorld()
-            position.SetValue(*np.pad(where, (0, 3 - len(where))))
-        else:
-            position.SetCoordinateSystemToNormalizedViewport()
-            position.SetValue(*np.divide(where, self.size))
-        self.plotter.renderer.AddViewProp(actor)
-
-    def boxes(self, boxes: Any, colors: Any) -> None:
-        """Rectangles (left, bottom, right, top) on the page."""
-        data = _polydata(np.array(boxes, float)[:, [[0, 1], [2, 1], [2, 3], [0, 3]]] / self.size)
-        data.cell_data["color"] = np.round(255 * np.array(colors)).astype(np.uint8)
-        system, mapper, actor = vtkCoordinate(), vtkPolyDataMapper2D(), vtkActor2D()
-        system.SetCoordinateSystemToNormalizedViewport()
-        mapper.SetInputData(data)
-        mapper.SetTransformCoordinate(system)
-        mapper.SetScalarModeToUseCellData()
-        actor.SetMapper(mapper)
-        self.plotter.renderer.AddViewProp(actor)
-
-    def layer(self, layer: Layer) -> None:
-        if not len(layer.points):
-            return
-        k, solid = layer.points.shape[1], self.panel.dimension == 3
-        # In 2D each layer lies above the last. In 3D lines lie a little before the surface they are on.
-        self.depth += 24 / self.layout.scale
-        shift = (
-            VIEW * (0 if k == 3 else 5 if layer.label else 3) / self.layout.scale
-            if solid
-            else (0, 0, self.depth)
+    `show_bounds` would put its ticks at odd values, turn and stretch its labels, and drop the subscripts.
+    """
+    for axis, ticks in enumerate(view.ticks):
+        if len(ticks) < 2:  # The domain is flat in this direction.
+            continue
+        # In 3D the second ruler starts where the first one ends.
+        corner = view.box[[int(view.solid and axis == 1), 0, 0], range(3)]
+        points = corner + np.outer(list(ticks) - corner[axis], np.eye(3)[axis])
+        # A ruler has its ticks on its right, so the upright one runs downwards.
+        forward = -1 if axis == len(view.ticks) - 1 else 1
+        right, up = forward * view.page[:, axis] / np.linalg.norm(view.page[:, axis])
+        outward = view.em * np.array([up, -right]) @ view.page
+        # In 3D two rulers would meet at a corner, so each keeps its distance within the floor's plane.
+        on_floor = view.solid and forward == 1
+        points += view.em * np.cross(np.eye(3)[axis], [0, 0, 1]) if on_floor else 0.5 * outward
+        ends = points[::forward][[0, -1]]
+        ruler = plotter.add_ruler(
+            *ends, number_labels=len(ticks), show_labels=False, title="", tick_length=EM // 3
         )
-        options: dict[str, Any] = {"color": layer.color}
-        if layer.values is not None:
-            options = {"scalars": layer.values.ravel(), "cmap": COLORMAP, "clim": self.panel.limits()}
-        if solid and k == 3:
-            options |= {"ambient": 0.72, "diffuse": 0.34} if layer.values is None else {"lighting": False}
-        else:
-            options["lighting"] = False
-        if layer.opacity < 1:
-            shift = -VIEW / self.layout.scale
-        width = POINT * layer.width
-        shapes = [layer.points]
-        if k == 2 and width > 3:
-            shapes.append(layer.points.reshape(-1, 1, layer.points.shape[2]))  # round joints
-        for points in shapes:
-            self.plotter.add_mesh(
-                _polydata(points).translate(shift),
-                opacity=layer.opacity,
-                line_width=width,
-                point_size=width,
-                render_points_as_spheres=points.shape[1] == 1,
-                show_scalar_bar=False,
-                reset_camera=False,
-                render=False,
-                **options,
-            )
+        ruler.GetProperty().SetLineWidth(2)
+        depth = abs(up) * _widest(ticks) + abs(right)  # of the labels, in the outward direction
+        for point, label in zip(points, ticks.values(), strict=True):
+            _add_label(plotter, label, point + (0.6 + depth / 2) * outward)
+        _add_label(plotter, AXES[axis], points.mean(axis=0) + (1.7 + depth) * outward)
 
-    def axes(self) -> None:
-        panel, pixel = self.panel, 1 / self.layout.scale
-        (low, high), page = panel.box, _page(panel)
-        if panel.dimension == 2:
-            starts, outwards = [low - [0, 16 * pixel], low - [16 * pixel, 0]], -page[::-1]
-        else:
-            # The two lower edges at the front, and the upright one on the left.
-            outwards = np.array([[0, -1, 0], [1, 0, 0], -RIGHT])
-            starts = list(np.array([low, [high[0], low[1], low[2]], low]) + 16 * pixel * outwards)
-        lines = []
-        for axis, (start, out) in enumerate(zip(starts, outwards, strict=True)):
-            along, length = np.eye(panel.dimension)[axis], high[axis] - low[axis]
-            lines.append([start, start + length * along])
-            seen = page @ out / np.linalg.norm(page @ out)
-            away, widest = seen @ page * pixel, 0.0
-            for value, label in _ticks(low[axis], high[axis], np.linalg.norm(page @ along) * length / pixel):
-                at = start + (value - low[axis]) * along
-                lines.append([at, at + TICK * away])
-                reach = np.abs(seen) @ [_width(label), TEXT]
-                self.text(label, at + (TICK + 8 + reach / 2) * away, world=True)
-                widest = max(widest, reach)
-            self.text(AXES[axis], start + length / 2 * along + (TICK + 42 + widest) * away, world=True)
-        self.layer(Layer(np.array(lines), width=0.7))
 
-    def color_bar(self, low: float, high: float) -> None:
-        left, bottom, height = self.size[0] - self.layout.bar + 45, self.corner[1], self.layout.frame[1]
-        levels = bottom + np.linspace(0, height, 257)
-        self.boxes([(left - 2, bottom - 2, left + 36, bottom + height + 2)], [(0, 0, 0)])
-        self.boxes(
-            [(left, a, left + 34, b) for a, b in itertools.pairwise(levels)], COLORMAP(range(256))[:, :3]
+def _add_domain(plotter: Rendering, panel: Panel, view: _View) -> Any:
+    """Fill the active subplot with a panel, and return the mapper of its values, if it has any."""
+    mapper = None
+    for index, layer in enumerate(panel.layers):
+        # In 2D each layer lies above the last. In 3D lines lie just before surfaces, and veils just behind.
+        lift = -0.03 if layer.opacity < 1 else 0 if layer.corners == 3 else 0.17 if layer.label else 0.1
+        shift = (lift if view.solid else index) * view.em * view.towards
+        actor = _add_layer(plotter, layer, shift, cmap="viridis", clim=value_range(panel.layers))
+        mapper = mapper if layer.values is None else actor.mapper
+    for point, name in panel.marks:
+        _add_label(plotter, name, point)
+    _add_axes(plotter, view)
+    view.aim(plotter)
+    return mapper
+
+
+def _add_color_bar(plotter: Rendering, quantity: str, mapper: Any, view: _View) -> None:
+    """Fill the active subplot with a colour bar as high as the domain."""
+    width = plotter.renderer.GetSize()[0] / EM
+    bottom = view.left_and_below[1] / view.size[1]
+    height = view.frame[1] / view.size[1]
+    # VTK's own labels would be at odd values, so the ticks are annotations.
+    mapper.lookup_table.annotations = view.bar_ticks(mapper.scalar_range)
+    place = {"position_x": 0.6 / width, "position_y": bottom, "width": 1.2 / width, "height": height}
+    bar = plotter.add_scalar_bar(
+        quantity, mapper=mapper, n_labels=0, vertical=True, label_font_size=EM, **place
+    )
+    bar.SetTitle("")
+    bar.SetBarRatio(1)
+    bar.SetTextPositionToPrecedeScalarBar()
+    _set_font(bar.GetAnnotationTextProperty())
+    _add_text(plotter, quantity, (1 - 1.2 / width, bottom + height / 2), angle=90)
+
+
+def _labelled(panel: Panel) -> list[Layer]:
+    """Return one layer for each entry of the panel's legend."""
+    return list({layer.label: layer for layer in panel.layers if layer.label}.values())
+
+
+def _add_legend(plotter: Rendering, layers: list[Layer]) -> None:
+    """Put a legend of these layers in the middle of the active subplot."""
+    width = text_width("\n".join(layer.label for layer in layers)) + 3
+    size = EM * np.array([width, LINE * len(layers)]) / plotter.renderer.GetSize()
+    # PyVista gives a text the colour of its symbol. Pale ones could not be read, so only symbols get theirs.
+    entries = [(layer.label, "black", ("circle", "line", "rectangle")[layer.corners - 1]) for layer in layers]
+    legend = plotter.add_legend(entries, size=tuple(size), loc="center")
+    # PyVista misplaces a legend that is not square.
+    legend.SetPosition(*(1 - size) / 2)
+    _set_font(legend.GetEntryTextProperty())
+    legend.ScalarVisibilityOn()
+    for index, layer in enumerate(layers):
+        symbol = pyvista.wrap(legend.GetEntrySymbol(index))
+        symbol.point_data["color"] = np.tile(
+            np.uint8(pyvista.Color(layer.color).int_rgb), (symbol.n_points, 1)
         )
-        ticks = _ticks(low, high, BAR_TICKS * height)
-        for value, label in ticks:
-            y = bottom + height * (value - low) / (high - low)
-            self.boxes([(left + 36, y - 1, left + 36 + TICK, y + 1)], [(0, 0, 0)])
-            self.text(label, (left + 44 + TICK, y), "Left")
-        x = min(left + 90 + max(_width(label) for _, label in ticks), self.size[0] - 20)
-        self.text(self.panel.quantity, (x, bottom + height / 2), angle=90)
-
-    def legend(self) -> None:
-        for index, row in enumerate(_legend_rows(self.panel, self.size[0])):
-            length = sum(entry[1] for entry in row) - 40
-            x = float(
-                np.clip(self.corner[0] + (self.layout.frame[0] - length) / 2, 20, self.size[0] - length - 20)
-            )
-            y = self.foot - LINE * (index + 0.45)
-            for layer, length in row:
-                k, color = layer.points.shape[1], to_rgb(layer.color)
-                h = 12 if k > 2 else min(POINT * layer.width / 2, 9)
-                if k > 2:
-                    self.boxes([(x - 1, y - h - 1, x + 49, y + h + 1)], [to_rgb(BLACK)])
-                # Rectangles inscribed in a circle make a dot.
-                angles = np.linspace(0, np.pi / 2, 12)
-                halves = zip(h * np.cos(angles), h * np.sin(angles), strict=True) if k == 1 else [(24, h)]
-                for a, b in halves:
-                    self.boxes([(x + 24 - a, y - b, x + 24 + a, y + b)], [color])
-                self.text(layer.label, (x + 62, y), "Left")
-                x += length
-
-    def aim(self) -> None:
-        panel, layout, camera = self.panel, self.layout, self.plotter.camera
-        focus = panel.box.mean(axis=0) + (
-            self.size / 2 - self.corner - layout.frame / 2
-        ) / layout.scale @ _page(panel)
-        focus = np.pad(focus, (0, 3 - len(focus)))
-        view, up = (VIEW, (0, 0, 1)) if panel.dimension == 3 else (np.array([0, 0, 1]), (0, 1, 0))
-        self.plotter.camera_position = [focus + 8 * layout.extent.max() * view, focus, up]
-        camera.parallel_projection = True
-        camera.parallel_scale = self.size[1] / 2 / layout.scale
-        self.plotter.renderer.reset_camera_clipping_range()
-
-    def paint(self, title: str) -> None:
-        for layer in self.panel.layers:
-            self.layer(layer)
-        for point, name in self.panel.numbers():
-            self.text(name, point, world=True)
-        self.axes()
-        if limits := self.panel.limits():
-            self.color_bar(*limits)
-        elif "[" in self.panel.quantity:
-            title = f"{self.panel.quantity}:  {title}" if title else self.panel.quantity
-        self.legend()
-        half = _width(title) / 2 + 10
-        self.text(title, (max(self.corner[0] + self.layout.frame[0] / 2, half), self.size[1] - TOP / 2))
-        self.aim()
 
 
-def _has_screen() -> bool:
-    return sys.platform != "linux" or bool(os.environ.get("DISPLAY"))
+def _add_bars(plotter: Rendering, bars: Bars) -> None:
+    """Fill the active subplot with Matplotlib's chart of actuators."""
+    figure = Picture(4, 3, dpi=72 * POINT)
+    figure.set_layout_engine("constrained", w_pad=0.15, h_pad=0.05)
+    draw_panel(figure.add_subplot(), bars)
+    figure.legend_below(columns=2)
+    plotter.add_chart(pyvista.ChartMPL(figure, redraw_on_render=False))
 
 
-def render(panels: list[Panel | Bars], title: str, off_screen: bool) -> Rendering:
-    panels = [panel.with_slices() if isinstance(panel, Panel) else panel for panel in panels]
-    fields = [panel for panel in panels if isinstance(panel, Panel)]
-    layout = max((_Layout(panel, len(panels)) for panel in fields), key=lambda entry: entry.size[0])
-    width = max(layout.size[0], _width(title) + 40)
-    foot = LINE * max(len(_legend_rows(panel, width)) for panel in fields) + 10
-    height = max(layout.size[1] + foot, 620 if len(fields) < len(panels) else 0)
-    size = np.ceil([width, height])
-    columns = 1 if layout.extent[0] > 1.8 * layout.extent[1] else len(panels) if len(panels) < 4 else 2
-    rows = math.ceil(len(panels) / columns)
+def _add_field(plotter: Rendering, panel: Panel, view: _View, row: int, column: int, named: bool) -> None:
+    """Fill the active subplot, at `row` and `column`, with a panel, and add its colour bar and legend.
 
+    If `named`, a panel without a colour bar shows its quantity in that place.
+    """
+    mapper = _add_domain(plotter, panel, view)
+    plotter.subplot(row, column + 1)
+    if mapper is not None:
+        _add_color_bar(plotter, panel.quantity, mapper, view)
+    elif named:
+        _add_text(plotter, panel.quantity, (0.45, 0.58), angle=90)
+    if layers := _labelled(panel):
+        plotter.subplot(row + 1, column)
+        _add_legend(plotter, layers)
+
+
+def _plotter(widths: list[float], heights: list[float], groups: list[Any], off_screen: bool) -> Rendering:
+    """Return a plotter with columns and rows of these sizes. Each of `groups` is joined into one subplot."""
+    has_screen = sys.platform != "linux" or os.environ.get("DISPLAY")
     # VTK warns of each kind of window that it tries in vain before it finds one that works.
     warns = vtkObject.GetGlobalWarningDisplay()
     vtkObject.GlobalWarningDisplayOff()
     try:
-        plotter = Rendering(
-            off_screen=True if off_screen or not _has_screen() else None,
-            shape=(rows, columns),
-            window_size=[int(size[0]) * columns, int(size[1]) * rows],
+        return Rendering(
+            off_screen=True if off_screen or not has_screen else None,
+            shape=(len(heights), len(widths)),
+            row_weights=heights,
+            col_weights=widths,
+            groups=groups,
+            window_size=[round(EM * sum(widths)), round(EM * sum(heights))],
             border=False,
             theme=pyvista.themes.DocumentTheme(),
         )
     finally:
         vtkObject.SetGlobalWarningDisplay(warns)
-    for index, panel in enumerate(panels):
-        plotter.subplot(*divmod(index, columns))
-        if isinstance(panel, Panel):
-            _Painter(plotter, panel, layout, size, foot).paint(title)
+
+
+def render(panels: list[Panel | Bars], title: str, off_screen: bool) -> Rendering:
+    """Return a plotter with the title above a grid of panels. The first panel's subplot is the active one.
+
+    A panel takes two rows and two columns: the domain, its colour bar on the right, and its legend below.
+    """
+    # Sections are cut once, here.
+    panels = [replace(each, layers=each.visible()) if isinstance(each, Panel) else each for each in panels]
+    fields = [panel for panel in panels if isinstance(panel, Panel)]
+    view = _View(fields[0].box, room=(38, 28) if len(panels) == 1 else (33, 17))
+    columns = 1 if view.wide else len(panels) if len(panels) < 4 else 2
+    rows = math.ceil(len(panels) / columns)
+
+    ranges = [ends for panel in fields if (ends := value_range(panel.layers))]
+    bar_width = max((_widest(view.bar_ticks(ends)) + 5 for ends in ranges), default=1.5)
+    domain_width = max(view.size[0], (text_width(title) + 2) / columns - bar_width)
+    title_height = LINE * len(title.splitlines()) + 0.8
+    legend_height = LINE * max(len(_labelled(panel)) for panel in fields) + 0.6
+    if len(fields) < len(panels):
+        # A chart of actuators needs some height, also beside a flat domain.
+        legend_height = max(legend_height, 20 - view.size[1])
+
+    places = [(1 + 2 * (index // columns), 2 * (index % columns)) for index in range(len(panels))]
+    # The title spans all columns, a legend both of its panel's, and a chart of actuators all four subplots.
+    groups: list[Any] = [(0, slice(None))]
+    for panel, (row, column) in zip(panels, places, strict=True):
+        groups.append(([row if isinstance(panel, Bars) else row + 1, row + 1], [column, column + 1]))
+    heights = [title_height, *[view.size[1], legend_height] * rows]
+    plotter = _plotter([domain_width, bar_width] * columns, heights, groups, off_screen)
+
+    _add_text(plotter, title, (0.5, 0.48))
+    for panel, place in zip(panels, places, strict=True):
+        plotter.subplot(*place)
+        if isinstance(panel, Bars):
+            _add_bars(plotter, panel)
         else:
-            figure = Picture(size[0] / DPI, size[1] / DPI, DPI)
-            figure.set_layout_engine("constrained", w_pad=0.15, h_pad=0.15)
-            draw_bars(figure.add_subplot(), panel)
-            plotter.add_chart(pyvista.ChartMPL(figure, redraw_on_render=False))
-    plotter.subplot(0, 0)
+            _add_field(plotter, panel, view, *place, named=len(panels) > 1)
+    plotter.subplot(*places[0])
     return plotter

@@ -1,23 +1,29 @@
 """What a picture shows, apart from the library that draws it."""
 
-from __future__ import annotations
-
+import textwrap
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from rbocp.control.channel import VectorPart
 from rbocp.control.mesh import simplex_volumes
 from rbocp.plotting.simplices import section
 
-# The palette of Okabe and Ito, which readers with colour blindness can tell apart.
-BLUE, SKY, ORANGE, RED, GREEN = "#0072b2", "#8ecdf0", "#f0b040", "#d55e00", "#009e73"
-GREY, FAINT, PALE, BLACK, BORDER = "#808080", "#a8a8a8", "#e9e9e9", "#000000", "#e8112d"
+# After the palette of Okabe and Ito, which readers with colour blindness can tell apart.
+BLUE = "#0072b2"
+SKY = "#8ecdf0"
+ORANGE = "#f0b040"
+RED = "#d55e00"
+PALE = "#e9e9e9"
+# The boundary of the active set, in a colour that viridis does not have.
+BORDER = "#e8112d"
+# The label and the colour of each code in an active set.
 REGIMES = {
     0: ("inactive", "#bdbdbd"),
     -1: ("at the lower bound", BLUE),
     1: ("at the upper bound", ORANGE),
-    2: ("zero by sparsity", GREEN),
+    2: ("zero by sparsity", "#009e73"),
 }
 AXES = ("x₁", "x₂", "x₃")
 # Towards the viewer of a 3D picture, and to the right and up on its page.
@@ -28,22 +34,28 @@ UP = np.cross(VIEW, RIGHT)
 
 @dataclass(frozen=True)
 class Layer:
-    """Simplices [simplex, vertex, coordinate], in one colour or coloured by `values` [simplex, vertex]."""
+    """Simplices [simplex, corner, coordinate], in one colour or coloured by `values` [simplex, corner]."""
 
     points: np.ndarray
     values: np.ndarray | None = None
-    color: str = BLACK
-    label: str = ""
+    color: str = "black"
+    label: str = ""  # in the legend
     width: float = 1.0  # of segments and points, in points of type
     opacity: float = 1.0
     sliced: bool = False  # whether a 3D picture shows only its sections
 
-    def section(self, axis: int, position: float) -> Layer:
-        values = np.zeros(self.points.shape[:2]) if self.values is None else self.values
-        cut = section(np.dstack([self.points, values]), axis, position)
+    @property
+    def corners(self) -> int:
+        """The number of corners of a simplex: 1 for points, 2 for segments, and so on."""
+        return self.points.shape[1]
+
+    def section(self, axis: int, position: float) -> Self:
+        """Return the layer's cut with the plane on which coordinate `axis` equals `position`."""
+        columns = self.points if self.values is None else np.dstack([self.points, self.values])
+        cut = section(columns, axis, position)
         cut = cut[simplex_volumes(cut[:, :, :3]) > 0]
-        values_there = None if self.values is None else cut[:, :, 3]
-        return replace(self, points=cut[:, :, :3], values=values_there, sliced=False)
+        values = None if self.values is None else cut[:, :, 3]
+        return replace(self, points=cut[:, :, :3], values=values, sliced=False)
 
 
 @dataclass(frozen=True)
@@ -53,65 +65,49 @@ class Panel:
     quantity: str
     layers: list[Layer]
     box: np.ndarray  # [lower or upper, coordinate]
-    through: np.ndarray | None = None  # where the slices meet
-    marks: tuple[np.ndarray, ...] = ()  # per set of actuators, where to write each one's number
+    through: tuple[float, ...] = ()  # where the slices meet, if there are any
+    marks: tuple[tuple[np.ndarray, str], ...] = ()  # points, each with a text to write there
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates."""
         return self.box.shape[1]
 
-    def limits(self) -> tuple[float, float] | None:
-        """The range of the colour bar, if there is one."""
-        values = [
-            layer.values.ravel() for layer in self.layers if layer.values is not None and layer.values.size
-        ]
-        if not values:
-            return None
-        low, high = float(min(map(np.min, values))), float(max(map(np.max, values)))
-        margin = (abs(high) / 10 or 1.0) if high - low <= 1e-12 * abs(high) else 0.0
-        return low - margin, high + margin
-
-    def legend(self) -> list[Layer]:
-        """One layer per label."""
-        return list(
-            {layer.label: layer for layer in self.layers if layer.label and len(layer.points)}.values()
-        )
-
-    def numbers(self) -> list[tuple[np.ndarray, str]]:
-        """The marks with their texts: u₀, u₁, … and with several sets of actuators, u′₀, u′₁, …"""
-        low = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-        return [
-            (point, "u" + "′" * group + str(index).translate(low))
-            for group, points in enumerate(self.marks)
-            for index, point in enumerate(points)
-            if np.isfinite(point).all()
-        ]
-
-    def with_slices(self) -> Panel:
-        if self.through is None:
-            return self
-        planes = list(enumerate(self.through))
-        layers = [
-            part
-            for layer in self.layers
-            for part in ([layer.section(*plane) for plane in planes] if layer.sliced else [layer])
-        ]
-        return replace(self, layers=layers, through=None)
+    def visible(self) -> list[Layer]:
+        """Return the layers that are not empty, with sections in place of the sliced ones."""
+        layers = []
+        for layer in self.layers:
+            layers += (
+                [layer.section(*plane) for plane in enumerate(self.through)] if layer.sliced else [layer]
+            )
+        return [layer for layer in layers if len(layer.points)]
 
 
 class Bars(NamedTuple):
     """The values of actuators."""
 
     quantity: str
-    values: np.ndarray
-    regimes: np.ndarray
-    bounds: np.ndarray  # [lower or upper, actuator]; infinite where there is none
+    part: VectorPart
 
 
-def caption(mu: np.ndarray) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in mu.items())  # type: ignore[attr-defined]
+def value_range(layers: list[Layer]) -> tuple[float, float] | None:
+    """Return the range of a colour bar for these layers, or None if they have no values."""
+    values = np.concatenate([[], *(layer.values.ravel() for layer in layers if layer.values is not None)])
+    if not values.size:
+        return None
+    size = abs(values.max())
+    margin = (size / 10 or 1.0) if np.ptp(values) <= 1e-12 * size else 0.0
+    return values.min() - margin, values.max() + margin
+
+
+def caption(mu: Any) -> str:
+    """Return the title for a parameter value, in lines that break between parameters where they can."""
+    # "\0" stands in for the spaces at which a line must not break.
+    entries = [f"{name} = {value:.4g}".replace(" ", "\0") for name, value in mu.items()]
+    return textwrap.fill(", ".join(entries), 60, break_on_hyphens=False).replace("\0", " ")
 
 
 def bounding_box(points: np.ndarray) -> np.ndarray:
+    """Return the box [lower or upper, coordinate] around points whose last index is the coordinate."""
     rows = points.reshape(-1, points.shape[-1])
     return np.array([rows.min(axis=0), rows.max(axis=0)])

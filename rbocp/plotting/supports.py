@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,79 +14,91 @@ from rbocp.plotting.simplices import facets
 if TYPE_CHECKING:
     from rbocp.discrete.operators import Operators
 
-# Per region, a mask of the mesh's cells and a list of facets by their vertices.
-Region = tuple[np.ndarray, np.ndarray]
+
+class Region(NamedTuple):
+    """A part of the mesh."""
+
+    cells: np.ndarray  # a mask of the mesh's cells
+    facets: np.ndarray  # [facet, corner], as vertices of the mesh
 
 
-def _among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    labels = np.unique(np.sort(np.vstack([rows, others]), axis=1), axis=0, return_inverse=True)[1].ravel()
-    return np.isin(labels[: len(rows)], labels[len(rows) :])
+def _among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return, for each simplex, whether one of `others` has the same vertices."""
+    rows = np.sort(np.vstack([simplices, others]), axis=1)
+    labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    return np.isin(labels[: len(simplices)], labels[len(simplices) :])
 
 
 def controlled(operators: Operators) -> Region:
+    """Return where any control acts. An actuator acts on the simplices whose vertices it all loads."""
     cells = operators.space.mesh.cells
     outer, inner = facets(cells)
-    inside, sides = np.zeros(len(cells), bool), [outer[:0]]
-    channel: Any
-    for channel in operators.channels:
-        if channel.kind == "field":
-            simplices = channel.vertices[channel.cells]
-            if simplices.shape[1] == cells.shape[1]:
-                inside |= _among(cells, simplices)
-            else:
-                sides.append(simplices)
-            continue
-        for owner in np.unique(channel.owners):
-            support = channel.forms[channel.owners == owner].any(axis=0)
-            covered = support[cells].all(axis=1)
+    inside = np.zeros(len(cells), bool)
+    sides = [outer[:0]]
+    for simplices, loads in (channel.support() for channel in operators.channels):
+        if simplices is not None and simplices.shape[1] == cells.shape[1]:
+            inside |= _among(cells, simplices)
+        elif simplices is not None:
+            sides.append(simplices)
+        for load in () if loads is None else loads:
+            loaded = operators.space.at_vertices(load) > 0
+            covered = loaded[cells].all(axis=1)
             # Cells in corners have all their vertices on the boundary, yet a boundary form misses them.
-            if np.isin(np.flatnonzero(support), outer).all() and not support.all():
-                sides.append(outer[support[outer].all(axis=1)])
+            if np.isin(np.flatnonzero(loaded), outer).all() and not loaded.all():
+                sides.append(outer[loaded[outer].all(axis=1)])
             elif covered.any():
                 inside |= covered
             else:
-                sides.append(inner[support[inner].all(axis=1)])
-    return inside, np.concatenate(sides)
+                sides.append(inner[loaded[inner].all(axis=1)])
+    return Region(inside, np.concatenate(sides))
 
 
-def actuator_centres(operators: Operators, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Per set of actuators, the centre of each one's form."""
-    points, centres = operators.mesh(theta).points, []
-    channel: Any
-    for channel in operators.channels:
-        if channel.kind == "actuators":
-            sizes = np.zeros((channel.bound_thetas.shape[1], len(points)))
-            np.add.at(sizes, channel.owners, np.abs(channel.forms))
-            total = sizes.sum(axis=1, keepdims=True)
-            centres.append(sizes @ points / np.where(total > 0, total, np.nan))
-    return tuple(centres)
+def actuator_marks(operators: Operators, points: np.ndarray) -> tuple[tuple[np.ndarray, str], ...]:
+    """Return the centre of each actuator's load among `points`, with its name.
+
+    The names are u₀, u₁, … and for a second set of actuators u′₀, u′₁, …
+    """
+    subscripts = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+    supports = [channel.support() for channel in operators.channels]
+    return tuple(
+        (
+            np.average(points, axis=0, weights=operators.space.at_vertices(load)),
+            "u" + "′" * group + str(index).translate(subscripts),
+        )
+        for group, loads in enumerate(support.loads for support in supports if support.loads is not None)
+        for index, load in enumerate(loads)
+        if load.any()
+    )
 
 
 def _surplus(mass: Any, cells: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    """Per vertex, the volume of these cells around it that M does not account for.
+    """Return, per vertex, the volume of these cells around it that M does not account for.
 
     With a constant weight, M_ij = c·(volume around the edge ij) and M_ii = 2c·(volume around i).
     """
-    k, count = cells.shape[1], mass.shape[0]
-    pairs = cells.repeat(k, axis=1).ravel(), np.tile(cells, k).ravel()
-    around = scipy.sparse.csr_array((volumes.repeat(k * k), pairs), shape=mass.shape)
+    corners = cells.shape[1]
+    pairs = cells.repeat(corners, axis=1).ravel(), np.tile(cells, corners).ravel()
+    around = scipy.sparse.csr_array((volumes.repeat(corners**2), pairs), shape=mass.shape)
     around.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
     ratios = (mass - scipy.sparse.diags_array(mass.diagonal() / 2)).multiply(around.power(-1))
     # Cells that are not observed lower a ratio, so the largest is c.
     c = ratios.max(axis=1).toarray().ravel()
-    return around.diagonal() - np.divide(mass.diagonal(), 2 * c, out=np.zeros(count), where=c > 0)
+    return around.diagonal() - np.divide(mass.diagonal(), 2 * c, out=np.zeros(len(c)), where=c > 0)
 
 
 def observed(operators: Operators, theta: np.ndarray) -> Region:
-    """From the mass matrix M, which couples two free vertices where an observed simplex holds both.
+    """Return what is observed, as read from the observation's mass matrix M.
 
-    M has no entries for Dirichlet vertices, so the cells that touch them are inferred.
+    M couples two free vertices where an observed simplex holds both. It has no entries for Dirichlet
+    vertices, so the cells that touch them are inferred.
     """
-    (points, cells), size = operators.mesh(theta), operators.size
+    points, cells = operators.mesh(theta)
+    size = operators.space.unknowns
     mass = operators.observation(theta).copy()
     mass.resize((len(points), len(points)))
 
     def coupled(simplices: np.ndarray) -> np.ndarray:
+        """Return, for each simplex, whether it has free vertices and M couples them all."""
         result = (simplices < size).any(axis=1)
         for i, j in itertools.combinations_with_replacement(simplices.T, 2):
             if len(i):
@@ -94,10 +106,13 @@ def observed(operators: Operators, theta: np.ndarray) -> Region:
         return result
 
     def vertices_of(chosen: np.ndarray) -> np.ndarray:
+        """Return the mask of the vertices of the chosen cells."""
         return np.bincount(cells[chosen].ravel(), minlength=len(points)) > 0
 
-    free, volumes = cells < size, simplex_volumes(points[cells])
-    inside, known = coupled(cells), free.any(axis=1)
+    free = cells < size
+    known = free.any(axis=1)
+    volumes = simplex_volumes(points[cells])
+    inside = coupled(cells)
     if not inside[known].all():
         inside &= vertices_of(inside & free.all(axis=1))[cells].any(axis=1)
     # A full row sums to (1 + d/2) M_ii, so one that does has no observed Dirichlet neighbour.
@@ -112,16 +127,18 @@ def observed(operators: Operators, theta: np.ndarray) -> Region:
             break
         inside &= ~dropped
     # A cell with no free vertex goes with its neighbours.
-    beside, apart = (vertices_of(chosen)[cells].any(axis=1) for chosen in (inside, known & ~inside))
-    inside |= ~known & beside & ~apart
+    beside_observed = vertices_of(inside)[cells].any(axis=1)
+    beside_unobserved = vertices_of(known & ~inside)[cells].any(axis=1)
+    inside |= ~known & beside_observed & ~beside_unobserved
     outer, inner = facets(cells)
     sides = np.vstack([outer, inner[(inner < size).all(axis=1)]])
-    return inside, sides[coupled(sides) & ((sides < size) & ~vertices_of(inside)[sides]).any(axis=1)]
+    apart_from_cells = ((sides < size) & ~vertices_of(inside)[sides]).any(axis=1)
+    return Region(inside, sides[coupled(sides) & apart_from_cells])
 
 
 def boundaries(operators: Operators) -> tuple[np.ndarray, np.ndarray]:
-    """The Dirichlet facets, inner ones too, and the natural ones."""
+    """Return the Dirichlet facets, inner ones too, and the natural ones."""
     outer, inner = facets(operators.space.mesh.cells)
-    fixed = (outer >= operators.size).all(axis=1)
-    within = (inner >= operators.size).all(axis=1) & ~np.isin(inner, outer).all(axis=1)
+    fixed = (outer >= operators.space.unknowns).all(axis=1)
+    within = (inner >= operators.space.unknowns).all(axis=1) & ~np.isin(inner, outer).all(axis=1)
     return np.vstack([outer[fixed], inner[within]]), outer[~fixed]

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,27 +9,12 @@ from kuhn_cube import cube
 from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
-from plotting_cases import model, problem
+from plotting_cases import model, problem, with_history
 
 import rbocp
 from rbocp import RbocpError, plotting
 from rbocp.control.mesh import simplex_volumes
 from rbocp.plotting import availability, scene, simplices, supports
-from rbocp.problems import graetz_flow
-
-
-@pytest.fixture
-def rendering():
-    if not plotting.can_render():
-        pytest.skip("no display, EGL or OSMesa")
-    yield
-    pytest.importorskip("pyvista").close_all()
-
-
-@pytest.fixture(scope="module")
-def graetz():
-    full = graetz_flow.problem(nx=25, ny=10)
-    return full, rbocp.greedy(full, full.parameters.grid(3), max_iterations=6)
 
 
 def color_at(plotter, path, point):
@@ -123,7 +107,7 @@ def test_convergence_tells_bounds_from_the_rest(graetz):
     full, reduced = graetz
     history = tuple(entry._replace(complete=i % 2 == 1) for i, entry in enumerate(reduced.history))
     history = (history[0]._replace(bound=np.inf), *history[1:])
-    drawn = lines(plotting.convergence(replace(reduced, history=history)))
+    drawn = lines(plotting.convergence(with_history(reduced, history)))
     assert drawn["bound on the whole training set"].tolist() == [[i, history[i - 1].bound] for i in (2, 4, 6)]
     assert drawn["largest bound found by a partial search"][:, 0].tolist() == [3, 5]
     assert drawn["no finite bound"][:, 0].tolist() == [1]
@@ -147,7 +131,7 @@ def test_chosen_parameters(graetz):
     single = model(1, "cells+actuators")
     assert [*plotting.parameters(single).axes[0].lines[0].get_ydata()] == [e.mu[0] for e in single.history]
     with pytest.raises(RbocpError, match="pod"):
-        plotting.parameters(replace(single, history=(single.history[0]._replace(mu=None),)))
+        plotting.parameters(with_history(single, [single.history[0]._replace(mu=None)]))
 
 
 def test_a_name_is_not_read_as_mathematics(tmp_path):
@@ -186,6 +170,18 @@ def test_importing_loads_nothing_heavy():
     code = "import sys, rbocp.plotting; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).split()
     assert not {"matplotlib", "vtkmodules", "pyvista", "mpi4py", "dolfinx", "ipywidgets"} & set(loaded)
+    assert "numba" not in loaded
+
+
+def test_a_models_domain_and_a_wrong_argument_load_no_dolfinx(tmp_path):
+    model(1, "cells+actuators").save(tmp_path / "model.npz")
+    code = """if True:
+        import sys, pytest, rbocp
+        rbocp.plotting.domain(rbocp.load("model.npz"))
+        pytest.raises(rbocp.RbocpError, rbocp.plotting.domain, "model.npz").match("expected a problem")
+        assert not {"dolfinx", "mpi4py"} & set(sys.modules)
+    """
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=120)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Small problems of every dimension and kind of control, for the tests of pictures."""
 
+from dataclasses import replace
 from functools import cache
 
 from mpi4py import MPI
@@ -9,11 +10,15 @@ import ufl
 from dolfinx import mesh
 
 import rbocp
+from rbocp.model.reduced_model import contents_of
 
 
 @cache
-def problem(dimension, kinds, n=4, name="k"):
-    """Dirichlet at x₁ = 0 and, from 2D on, at x₂ = 0. The target changes sign, so both bounds are met."""
+def problem(dimension, kinds, n=4, name="k", further=()):
+    """Dirichlet at x₁ = 0 and, from 2D on, at x₂ = 0. The target changes sign, so both bounds are met.
+
+    The parameters with the `further` names add to the conductivity `name`.
+    """
     create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dimension - 1]
     domain = rbocp.Domain(
         create(MPI.COMM_WORLD, *[n] * dimension),
@@ -30,6 +35,7 @@ def problem(dimension, kinds, n=4, name="k"):
         ufl.SpatialCoordinate(domain.mesh),
     )
     k = rbocp.Parameter(domain.mesh, name, 0.5, 2, scale="log")
+    others = [rbocp.Parameter(domain.mesh, other, 1.234e-5, 9.876e-4) for other in further]
     controls = {
         "cells": rbocp.Control(domain.dx(), lower=-6, upper=4 + 2 * x[0], sparsity=2e-3),
         "half": rbocp.Control(domain.dx("strip0", "strip1"), upper=5),
@@ -37,8 +43,8 @@ def problem(dimension, kinds, n=4, name="k"):
         "actuators": rbocp.Actuators([v * domain.dx(f"strip{i}") for i in range(4)], lower=-9, upper=6),
     }
     return rbocp.Problem(
-        parameters=[k],
-        a=k * ufl.dot(ufl.grad(y), ufl.grad(v)) * domain.dx(),
+        parameters=[k, *others],
+        a=sum(others, k) * ufl.dot(ufl.grad(y), ufl.grad(v)) * domain.dx(),
         bcs=[domain.dirichlet(0.0, "fixed")],
         control=[controls[kind] for kind in kinds.split("+")],
         observation=rbocp.Observation(
@@ -46,6 +52,10 @@ def problem(dimension, kinds, n=4, name="k"):
         ),
         alpha=5e-4,
     )
+
+
+def with_history(reduced, history):
+    return rbocp.ReducedModel(replace(contents_of(reduced), history=tuple(history)))
 
 
 @cache

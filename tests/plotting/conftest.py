@@ -1,0 +1,21 @@
+"""Fixtures that the tests of pictures share."""
+
+import pytest
+
+import rbocp
+from rbocp import plotting
+from rbocp.problems import graetz_flow
+
+
+@pytest.fixture
+def rendering():
+    if not plotting.can_render():
+        pytest.skip("no display, EGL or OSMesa")
+    yield
+    pytest.importorskip("pyvista").close_all()
+
+
+@pytest.fixture(scope="session")
+def graetz():
+    full = graetz_flow.problem(nx=25, ny=10)
+    return full, rbocp.greedy(full, full.parameters.grid(3), max_iterations=6)
