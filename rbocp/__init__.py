@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from rbocp.mesh.reading import read_mesh
     from rbocp.model.reduced_model import ReducedModel, load
     from rbocp.model.solution import Solution
+    from rbocp.model.validation import Validation
     from rbocp.offline.greedy import greedy
     from rbocp.offline.pod import pod
-    from rbocp.offline.validation import Validation, validate
+    from rbocp.offline.validation import validate
 
 __version__ = "0.2.0"
 __all__ = [
@@ -60,7 +61,7 @@ _HOMES = {
     "Problem": "full.problem",
     "ReducedModel": "model.reduced_model",
     "Solution": "model.solution",
-    "Validation": "offline.validation",
+    "Validation": "model.validation",
     "greedy": "offline.greedy",
     "load": "model.reduced_model",
     "pod": "offline.pod",

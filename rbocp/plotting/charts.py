@@ -1,27 +1,18 @@
 """Charts of how a model was built and how good it is."""
 
-from __future__ import annotations
-
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rbocp.certificates.registry import bound_named
 from rbocp.errors import RbocpError
+from rbocp.model.reduced_model import ReducedModel
+from rbocp.model.validation import Validation
+from rbocp.parameters.box import Range
 from rbocp.plotting.availability import require
 from rbocp.plotting.output import Destination, check_destination, saved
 from rbocp.plotting.scene import BLUE, RED
-
-if TYPE_CHECKING:
-    from rbocp.model.reduced_model import ReducedModel
-    from rbocp.offline.validation import Validation
-    from rbocp.parameters.box import Range
-
-
-def _is_validation(thing: Any) -> bool:
-    """Return whether this is a validation, without importing its class, which would load DOLFINx."""
-    return hasattr(thing, "relative_error") and hasattr(thing, "effectivity")
 
 
 def _figure(path: Destination, height: float = 4.0) -> Any:
@@ -131,9 +122,7 @@ def convergence(result: ReducedModel | Validation, path: Destination = None) -> 
     >>> figure.axes[0].get_xlabel()
     'iteration'
     """
-    from rbocp.model.reduced_model import ReducedModel
-
-    if not isinstance(result, ReducedModel) and not _is_validation(result):
+    if not isinstance(result, ReducedModel | Validation):
         raise RbocpError(f"expected a reduced model or the result of validate, got {result!r:.80}")
     figure = _figure(path)
     axes = figure.add_subplot()
@@ -172,7 +161,7 @@ def effectivities(validation: Validation, path: Destination = None) -> Any:
         If ``validation`` is not the result of ``validate``,
         ``path`` is no PNG file that can be written, or Matplotlib is missing.
     """
-    if not _is_validation(validation):
+    if not isinstance(validation, Validation):
         raise RbocpError(f"expected the result of validate, got {validation!r:.80}")
     figure = _figure(path)
     axes = figure.add_subplot()
@@ -244,8 +233,6 @@ def parameters(model: ReducedModel, path: Destination = None) -> Any:
         If ``model`` is no model, was built by ``pod`` or has no parameters,
         ``path`` is no PNG file that can be written, or Matplotlib is missing.
     """
-    from rbocp.model.reduced_model import ReducedModel
-
     if not isinstance(model, ReducedModel):
         raise RbocpError(f"expected a reduced model, got {model!r:.80}")
     sides = list(model.parameters)

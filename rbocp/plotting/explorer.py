@@ -1,24 +1,21 @@
 """Sliders for a model's parameters, in a notebook."""
 
-from __future__ import annotations
-
 import html
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rbocp.certificates.certificate import Certificate
 from rbocp.certificates.printing import upward
 from rbocp.control.channel import Part, VectorPart
 from rbocp.errors import RbocpError
+from rbocp.model.reduced_model import ReducedModel, contents_of
+from rbocp.model.solution import discrete_of
+from rbocp.parameters.box import Range
 from rbocp.plotting.availability import require
 from rbocp.plotting.fields import control_panels
 from rbocp.plotting.simplices import Outline
-
-if TYPE_CHECKING:
-    from rbocp.certificates.certificate import Certificate
-    from rbocp.model.reduced_model import ReducedModel
-    from rbocp.parameters.box import Range
 
 STEPS = 200  # of a slider
 
@@ -92,15 +89,12 @@ def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None
         If ``model`` is no model, ``bound`` is unknown, no slice meets the cells, the first solve fails, or
         ipywidgets or Matplotlib is missing.
     """
-    from rbocp.model.reduced_model import ReducedModel, contents_of
-
     if not isinstance(model, ReducedModel):
         raise RbocpError(f"expected a reduced model, as from greedy or load; got {model!r:.80}")
     require("ipywidgets", "notebook")
     require("matplotlib", "notebook")
     import ipywidgets
 
-    from rbocp.model.solution import discrete_of
     from rbocp.plotting.animation import Animation
 
     outline = Outline(contents_of(model).operators.space.mesh)

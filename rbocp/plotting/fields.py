@@ -1,23 +1,19 @@
 """Pictures of a solution on the physical domain."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from rbocp.control.channel import FieldPart, VectorPart
 from rbocp.control.mesh import Mesh
+from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
+from rbocp.model.solution import Field, Solution, discrete_of
 from rbocp.plotting.availability import require, require_rendering
 from rbocp.plotting.output import Destination, check_destination, saved
 from rbocp.plotting.scene import BORDER, PALE, REGIMES, Bars, Layer, Panel, bounding_box, caption
 from rbocp.plotting.simplices import Outline
-
-if TYPE_CHECKING:
-    from rbocp.discrete.solution import DiscreteSolution
-    from rbocp.model.solution import Field, Solution
 
 
 def draw(panels: list[Any], title: str, path: Destination) -> Any:
@@ -36,8 +32,6 @@ def draw(panels: list[Any], title: str, path: Destination) -> Any:
 
 def _discrete(solution: Solution) -> DiscreteSolution:
     """Return a solution's arrays, or raise if it is no solution."""
-    from rbocp.model.solution import Solution, discrete_of
-
     if not isinstance(solution, Solution):
         raise RbocpError(f"expected a solution, as from model.solve(mu); got {solution!r:.80}")
     return discrete_of(solution)

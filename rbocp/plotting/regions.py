@@ -1,21 +1,18 @@
 """The picture of a problem: where the control acts, what is observed, and the kinds of boundary."""
 
-from __future__ import annotations
-
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
+from rbocp.model.reduced_model import ReducedModel, contents_of
 from rbocp.plotting.fields import draw
 from rbocp.plotting.output import Destination
 from rbocp.plotting.scene import BLUE, ORANGE, PALE, RED, SKY, Layer, Panel, bounding_box, caption
 from rbocp.plotting.simplices import Outline, creases, facets
 from rbocp.plotting.supports import Region, actuator_marks, boundaries, controlled, observed
-
-if TYPE_CHECKING:
-    from rbocp.discrete.operators import Operators
 
 
 def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
@@ -67,8 +64,6 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
 
 def _operators(source: Any) -> Operators:
     """Return the arrays of a problem or a model, or raise if `source` is neither."""
-    from rbocp.model.reduced_model import ReducedModel, contents_of
-
     if isinstance(source, ReducedModel):
         return contents_of(source).operators
     # Importing this module would load DOLFINx. Whoever holds a problem has imported it already.

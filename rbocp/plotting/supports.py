@@ -1,18 +1,14 @@
 """Where a problem's control, observation and boundary conditions lie, read from its operators."""
 
-from __future__ import annotations
-
 import itertools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from rbocp.control.mesh import simplex_volumes
+from rbocp.discrete.operators import Operators
 from rbocp.plotting.simplices import facets
-
-if TYPE_CHECKING:
-    from rbocp.discrete.operators import Operators
 
 
 class Region(NamedTuple):
