@@ -1,57 +1,63 @@
 """Dirichlet data as a sum of terms."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
+from dolfinx import fem
 
+from rbocp.backend import compiled_object
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler, Family, summed
+from rbocp.forms.assembly import Family, check_finite, summed
 from rbocp.forms.definition import Parameter
 from rbocp.forms.evaluation import at_vertices
-from rbocp.forms.regions import NAN_ADVICE, Region
+from rbocp.forms.geometry import Geometry
+from rbocp.forms.regions import Region
 from rbocp.forms.separation import scalar, separate
 from rbocp.parameters.theta import Theta
 
 
-def boundary_values(assembler: Assembler, bcs: Sequence[Any], parameters: Sequence[Parameter]) -> Family:
-    """Where conditions overlap, the last one holds, as in DOLFINx."""
-    numbering, terms = assembler.numbering, []
+def boundary_values(geometry: Geometry, bcs: list[fem.DirichletBC], parameters: list[Parameter]) -> Family:
+    """Return the terms of the Dirichlet data, which are zero at the free vertices. Collective.
+
+    Where conditions overlap, the last one holds, as in DOLFINx.
+    """
+    numbering = geometry.numbering
+    terms = []
     free = np.ones(len(numbering.points), bool)
     for bc in reversed(bcs):
-        mine = np.zeros(len(free), bool)
-        mine[numbering.gather(numbering.of_local[bc.dof_indices()[0]])] = True
-        if not mine.any():
+        fixed = np.isin(np.arange(len(free)), numbering.gather(numbering.of_local[bc.dof_indices()[0]]))
+        if not fixed.any():
             raise RbocpError("a Dirichlet condition selects nothing: it has no dofs")
-        for theta, values in _terms(assembler, bc, mine, parameters):
-            terms.append((theta, np.where(mine & free, values, 0.0)))
-            if not np.isfinite(terms[-1][1]).all():
-                raise RbocpError(f"a Dirichlet condition has NaN or infinite values. {NAN_ADVICE}")
-        free &= ~mine
+        for theta, values in _terms(geometry, bc, fixed, parameters):
+            check_finite(values[fixed & free], "a Dirichlet condition")
+            terms.append((theta, np.where(fixed & free, values, 0.0)))
+        free &= ~fixed
     return summed(terms)
 
 
 def _terms(
-    assembler: Assembler, bc: Any, mine: np.ndarray, parameters: Sequence[Parameter]
-) -> Iterator[tuple[Theta, Any]]:
-    numbering, what = assembler.numbering, "a Dirichlet value"
-    expression = getattr(bc, "expression", None)
-    for parameter in parameters:
-        if bc.g is parameter._cpp_object:
-            expression = parameter
+    geometry: Geometry, bc: fem.DirichletBC, fixed: np.ndarray, parameters: list[Parameter]
+) -> Iterator[tuple[Theta, np.ndarray]]:
+    """Yield the terms of one condition's value. They are valid at its vertices, which `fixed` marks."""
+    numbering = geometry.numbering
+    # `Domain.dirichlet` keeps its UFL expression. DOLFINx's own condition may hold a Parameter directly.
+    held = (parameter for parameter in parameters if bc.g is compiled_object(parameter))
+    expression = next(held, getattr(bc, "expression", None))
     if expression is None:
         values = np.zeros(len(numbering.of_local))
         bc.set(values)
-        yield 1.0, numbering.vector(values[: numbering.owned])
+        yield 1.0, numbering.vector(values)
         return
-    cell_vertices, todo = numbering.of_local[numbering.cell_dofs[: numbering.owned_cells]], mine.copy()
-    cells = np.flatnonzero(mine[cell_vertices].any(axis=1)).astype(np.int32)
-    for piece in assembler.geometry.pieces(Region(numbering.mesh, "cell", cells[:, None], {})):
-        vertices = numbering.gather(cell_vertices[piece.region.cells])
+
+    what = "a Dirichlet value"
+    touching = fixed[numbering.cell_vertices[: numbering.owned_cells]].any(axis=1)
+    cells = np.argwhere(touching).astype(np.int32)
+    # A vertex on a seam between geometry maps takes its value from the first piece that has it.
+    todo = fixed.copy()
+    for piece in geometry.pieces(Region(numbering.mesh, "cell", cells, {})):
+        vertices = numbering.gather(numbering.cell_vertices[piece.region.cells])
         for theta, term in separate(piece.pull(scalar(expression, what)), what).items():
-            values = np.zeros(len(mine))
+            values = np.zeros(len(fixed))
             values[vertices] = numbering.gather(at_vertices(piece.region, term, what, from_inside=False))
             yield theta, np.where(todo, values, 0.0)
         todo[vertices] = False

@@ -1,9 +1,23 @@
-"""From a user's `Control` or `Actuators` to a channel of plain arrays."""
+"""From the controls that users write to channels, which hold plain arrays.
 
-from __future__ import annotations
+A kind of control has a frozen dataclass in `definition.py`, a channel in `rbocp.control`, and here a builder
+from the one to the other, which `BUILDERS` lists. For one load whose strength has an upper bound::
+
+    def heater_channel(control: Heater, assembler: Assembler, table: ThetaTable) -> HeaterChannel:
+        load = assembler.form(control.form, 1, "the form of a heater")
+        return HeaterChannel(
+            rule=Rule(),  # or rule_of(control, assembler, table), for a sparsity, a radius and a budget
+            thetas=table.indices(list(load)),
+            loads=np.array(list(load.values())),  # [term, vertex]
+            upper=limit_index(control.upper, assembler, table, "the upper bound of a heater"),
+        )
+
+A channel refers to functions of μ by their indices in `table`, which takes in each new one. `assembler.form`
+gives the terms of a form, `Sampler` those of data that vary in x, and `limit_index` the index of a number.
+A builder runs on every rank, and must return the same on each.
+"""
 
 import logging
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,43 +29,160 @@ from rbocp.control.field import NO_BOUND, FieldChannel
 from rbocp.control.mesh import simplex_volumes
 from rbocp.control.tree import spatial_order
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler
+from rbocp.forms.assembly import Assembler, Family
 from rbocp.forms.definition import Actuators, Control
 from rbocp.forms.regions import Region
 from rbocp.forms.sampling import Sampler, finite_limit
 from rbocp.forms.separation import coefficient
-from rbocp.parameters.theta import Theta, ThetaTable
+from rbocp.parameters.theta import ThetaTable
 
 logger = logging.getLogger(__name__)
 
 
-def _is_absent(value: Any, infinity: float = math.inf) -> bool:
-    return value is None or (isinstance(value, float | np.floating) and value == infinity)
+def is_absent(limit: Any, infinity: float) -> bool:
+    """Tell whether a user's limit is None, or the `infinity` that stands for no limit."""
+    return limit is None or (isinstance(limit, float | np.floating) and limit == infinity)
 
 
-def _index(value: Any, mesh: Any, table: ThetaTable, what: str, infinity: float = math.inf) -> int:
-    """The coefficient of a limit that depends on μ alone, or NONE if there is no limit."""
-    if _is_absent(value, infinity):
+def limit_index(
+    limit: Any, assembler: Assembler, table: ThetaTable, what: str, infinity: float = np.inf
+) -> int:
+    """Return the index in `table` of a user's limit that depends on μ alone, or NONE if there is no limit.
+
+    `infinity` is the value that stands for no limit, which is −inf for a lower bound.
+    """
+    if is_absent(limit, infinity):
         return NONE
-    theta = coefficient(finite_limit(value, mesh), what)
-    if theta == -math.copysign(NO_BOUND, infinity):
+    theta = coefficient(finite_limit(limit, assembler.numbering.mesh), what)
+    if theta == (-NO_BOUND if infinity > 0 else NO_BOUND):
         raise RbocpError(
             f"{what} is {-infinity}, so no control is admissible; {infinity} stands for no limit"
         )
     return table.index(theta)
 
 
-def _rule(control: Control | Actuators, mesh: Any, table: ThetaTable) -> Rule:
+def rule_of(control: Any, assembler: Assembler, table: ThetaTable) -> Rule:
+    """Return the rule of a control that has the fields `sparsity`, `radius` and `budget`."""
     rule = Rule(
-        *(_index(getattr(control, name), mesh, table, f"the {name} of a control") for name in Rule._fields)
+        sparsity=limit_index(control.sparsity, assembler, table, "the sparsity of a control"),
+        radius=limit_index(control.radius, assembler, table, "the radius of a control"),
+        budget=limit_index(control.budget, assembler, table, "the budget of a control"),
     )
     if NONE not in (rule.radius, rule.budget):
         raise RbocpError("a control takes a radius or a budget, not both")
     return rule
 
 
-def _factorized(terms: dict[Theta, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Per cell, the mean of each term as size × direction. Cells of one direction depend on μ alike."""
+def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable) -> ActuatorChannel:
+    """Build the channel of a vector control, with a row for each term of each actuator's form."""
+    if not isinstance(control.forms, list | tuple) or not control.forms:
+        raise RbocpError("Actuators takes a list with one linear form per actuator")
+    count = len(control.forms)
+    rule = rule_of(control, assembler, table)
+    bounds = []
+    for name, bound, infinity in (("lower", control.lower, -np.inf), ("upper", control.upper, np.inf)):
+        is_listed = isinstance(bound, list | tuple) or (isinstance(bound, np.ndarray) and bound.ndim > 0)
+        each = bound if is_listed else [bound] * count
+        if len(each) != count:
+            raise RbocpError(f"{name} has {len(each)} values for {count} actuators")
+        what = f"the {name} bound of an actuator"
+        bounds.append([limit_index(value, assembler, table, what, infinity) for value in each])
+    has_limits = {*rule, *bounds[0], *bounds[1]} != {NONE}
+    if control.projection is not None and (has_limits or not callable(control.projection)):
+        raise RbocpError("a projection is a function that describes the whole admissible set; give it alone")
+
+    loads = [assembler.form(form, 1, f"actuator {index}") for index, form in enumerate(control.forms)]
+    vectors = [vector for load in loads for vector in load.values()]
+    return ActuatorChannel(
+        rule=rule,
+        forms=np.array(vectors).reshape(len(vectors), len(assembler.numbering.points)),
+        thetas=table.indices([theta for load in loads for theta in load]),
+        owners=np.arange(count, dtype=np.int64).repeat([len(load) for load in loads]),
+        bound_thetas=np.array(bounds),
+        project=control.projection,
+    )
+
+
+def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> FieldChannel:
+    """Build the channel of a control that is a function on simplices, which are called its cells.
+
+    A *patch* is a set of cells on which weight and gain depend on μ alike. The corners of a patch's cells at
+    one vertex share a *node*, unless the gain or a bound jumps between them.
+    """
+    numbering = assembler.numbering
+    sampler = Sampler(assembler.geometry, Region.all_of(numbering.mesh, control.measure, "a control"))
+    weight = sampler.terms(control.weight, "the weight of a control", weigh=True)
+    gain = sampler.terms(control.gain, "the gain of a control")
+    limits = [("lower", control.lower, -np.inf), ("upper", control.upper, np.inf)]
+    bounds = {
+        (side, theta): values
+        for side, (name, bound, infinity) in enumerate(limits)
+        if not is_absent(bound, infinity)
+        for theta, values in sampler.bound(bound, f"the {name} bound of a control", infinity).items()
+    }
+    if numbering.comm.rank == 0:
+        _warn(weight, gain, is_idle=sampler.vertices.min() >= numbering.size)
+
+    count, corners_per_cell = sampler.vertices.shape
+    weights, weight_directions = _factorized(weight, count)
+    gains, gain_directions = _factorized(gain, count)
+    kept = np.flatnonzero(weights > 0)
+    if not len(kept):
+        raise RbocpError("the weight of a control must be positive, but it is zero everywhere")
+
+    # The cells are sorted by patch, and within each in the order of its cluster tree.
+    patches, first_cells = _equal_rows(np.hstack([weight_directions, gain_directions])[kept])
+    patch_cells = np.concatenate([[0], np.cumsum(np.bincount(patches))])
+    order = kept[np.argsort(patches, kind="stable")]
+    order = order[spatial_order(numbering.points[sampler.vertices[order]].mean(axis=1), patch_cells)]
+    vertices = sampler.vertices[order]
+
+    # The gain and the terms of the bounds, as [datum, corner].
+    data = np.array(
+        [gains[order].repeat(corners_per_cell), *(term[order].ravel() for term in bounds.values())]
+    )
+    first_corners, nodes = _nodes(np.sort(patches)[:, None] * len(numbering.points) + vertices, data)
+    return FieldChannel(
+        rule=rule_of(control, assembler, table),
+        cells=nodes.reshape(vertices.shape).astype(np.int32),
+        volumes=simplex_volumes(numbering.points[vertices]) * weights[order],
+        vertices=vertices.ravel()[first_corners],
+        gains=data[0, first_corners],
+        patch_cells=patch_cells,
+        patch_nodes=np.searchsorted(first_corners, corners_per_cell * patch_cells),
+        weight_thetas=table.indices(list(weight)),
+        patch_weights=weight_directions[kept[first_cells]],
+        gain_thetas=table.indices(list(gain)),
+        patch_gains=gain_directions[kept[first_cells]],
+        bound_thetas=table.indices([theta for _, theta in bounds]),
+        bounds=np.ascontiguousarray(data[1:, first_corners]),
+        sides=np.array([side for side, _ in bounds], dtype=np.int64),
+    )
+
+
+# The builder for each class that `Problem` takes as a control.
+BUILDERS: dict[type, Callable[[Any, Assembler, ThetaTable], Channel]] = {
+    Control: field_channel,
+    Actuators: actuator_channel,
+}
+
+
+def _warn(weight: Family, gain: Family, is_idle: bool) -> None:
+    """Warn if a control has no effect, or if its weight or gain will not be taken as given."""
+    if is_idle:
+        logger.warning("a control acts only where the state has a Dirichlet condition, so it has no effect")
+    for name, terms in (("weight", weight), ("gain", gain)):
+        if any((np.ptp(term, axis=1) > 1e-9 * np.abs(term).max(axis=1)).any() for term in terms.values()):
+            logger.warning(
+                "the %s of a control varies within cells; each cell takes the mean of its vertices", name
+            )
+
+
+def _factorized(terms: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the means of the terms on each of `count` cells, as sizes [cell] times directions [cell, term].
+
+    Cells of one direction depend on μ alike.
+    """
     means = np.zeros((count, len(terms)))
     for column, values in enumerate(terms.values()):
         mean = values.mean(axis=1)
@@ -60,142 +191,35 @@ def _factorized(terms: dict[Theta, np.ndarray], count: int) -> tuple[np.ndarray,
     return sizes, means / np.where(sizes > 0, sizes, 1.0)[:, None]
 
 
-def _first_seen(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Labels renumbered by first appearance, and where each first appears."""
-    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse], np.sort(first)
+def _equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group the rows that agree to about twelve digits, entry by entry.
 
-
-def _row_labels(rows: np.ndarray) -> np.ndarray:
-    """Rows share a label if they agree to about twelve digits, entry by entry."""
+    Return each row's group and each group's first row. The groups are numbered as they first appear.
+    """
     labels = np.zeros(len(rows), np.int64)
     mantissas, exponents = np.frexp(rows)
+    # Column by column, this is far quicker than np.unique(axis=0).
     for column in np.ldexp(np.round(mantissas * 2**40), exponents).T:
         values, inverse = np.unique(column, return_inverse=True)
         labels = np.unique(labels * len(values) + inverse, return_inverse=True)[1]
-    return labels
+    first = np.unique(labels, return_index=True)[1]
+    return np.argsort(np.argsort(first))[labels], np.sort(first)
 
 
-def _nodes(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Corners share a node if they have the same key and, to round-off, the same values.
+def _nodes(keys: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each node's first corner and each corner's node, with the corners of all cells in one row.
 
-    `keys` are given as [cell, corner] and `values` as [term, cell, corner]. Round-off is that of the cell
-    with the smaller values, so a huge value elsewhere hides no jump.
+    Corners share a node if they have the same key and, to round-off, the same data. `keys` are given as
+    [cell, corner] and `data` as [datum, corner]. Round-off is that of the cell with the smaller values, so a
+    huge value elsewhere hides no jump.
     """
-    slack = 1e-13 * np.abs(values).max(axis=2).repeat(keys.shape[1], axis=1)
-    values = values.reshape(len(values), -1)
-    keys = keys.ravel()
-    leaders = np.empty(len(keys), np.int64)
-    todo = np.arange(len(keys))
+    slack = 1e-13 * np.abs(data).reshape(len(data), *keys.shape).max(axis=2).repeat(keys.shape[1], axis=1)
+    leaders = np.empty(keys.size, np.int64)
+    todo = np.arange(keys.size)
+    # The first corner of each key leads the others. Those whose data differ from its own go round again.
     while len(todo):
-        _, first, inverse = np.unique(keys[todo], return_index=True, return_inverse=True)
+        _, first, inverse = np.unique(keys.ravel()[todo], return_index=True, return_inverse=True)
         leaders[todo] = leading = todo[first][inverse]
-        gaps = np.abs(values[:, todo] - values[:, leading])
+        gaps = np.abs(data[:, todo] - data[:, leading])
         todo = todo[(gaps > np.minimum(slack[:, todo], slack[:, leading])).any(axis=0)]
-    first, nodes = np.unique(leaders, return_inverse=True)
-    return nodes, first
-
-
-def _warn(terms: dict[str, dict[Theta, np.ndarray]], idle: bool) -> None:
-    if idle:
-        logger.warning("a control acts only where the state has a Dirichlet condition, so it has no effect")
-    for name, samples in terms.items():
-        if any(
-            (np.ptp(values, axis=1) > 1e-9 * np.abs(values).max(axis=1)).any() for values in samples.values()
-        ):
-            logger.warning(
-                "the %s of a control varies within cells; each cell takes the mean of its vertices", name
-            )
-
-
-def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> FieldChannel:
-    numbering = assembler.numbering
-    points = numbering.points
-    sampler = Sampler(assembler.geometry, Region.all_of(numbering.mesh, control.measure, "a control"))
-    vertices = sampler.vertices
-    terms = {
-        "weight": sampler.terms(control.weight, "the weight of a control", weigh=True),
-        "gain": sampler.terms(control.gain, "the gain of a control"),
-    }
-    bounds = [
-        (side, theta, values)
-        for side, (name, sign) in enumerate([("lower", -1), ("upper", 1)])
-        if not _is_absent(bound := getattr(control, name), sign * math.inf)
-        for theta, values in sampler.bound(bound, f"the {name} bound of a control", sign).items()
-    ]
-    if numbering.comm.rank == 0:
-        _warn(terms, idle=vertices.min() >= numbering.size)
-
-    weights, weight_directions = _factorized(terms["weight"], len(vertices))
-    gains, gain_directions = _factorized(terms["gain"], len(vertices))
-    kept = np.flatnonzero(weights > 0)
-    if not len(kept):
-        raise RbocpError("the weight of a control must be positive, but it is zero everywhere")
-    patches, first = _first_seen(_row_labels(np.hstack([weight_directions, gain_directions])[kept]))
-    patch_cells = np.concatenate([[0], np.cumsum(np.bincount(patches))])
-    order = kept[np.argsort(patches, kind="stable")]
-    order = order[spatial_order(points[vertices[order]].mean(axis=1), patch_cells)]
-    vertices, patches, k = vertices[order], np.sort(patches), vertices.shape[1]
-
-    values = np.array([gains[order].repeat(k), *(values[order].ravel() for _, _, values in bounds)])
-    nodes, corners = _nodes(patches[:, None] * len(points) + vertices, values.reshape(len(values), -1, k))
-    return FieldChannel(
-        rule=_rule(control, numbering.mesh, table),
-        cells=nodes.reshape(-1, k).astype(np.int32),
-        volumes=simplex_volumes(points[vertices]) * weights[order],
-        vertices=vertices.ravel()[corners],
-        gains=values[0, corners],
-        patch_cells=patch_cells,
-        patch_nodes=np.searchsorted(corners, k * patch_cells),
-        weight_thetas=table.indices(list(terms["weight"])),
-        patch_weights=weight_directions[kept[first]],
-        gain_thetas=table.indices(list(terms["gain"])),
-        patch_gains=gain_directions[kept[first]],
-        bound_thetas=table.indices([theta for _, theta, _ in bounds]),
-        bounds=np.ascontiguousarray(values[1:, corners]),
-        sides=np.array([side for side, _, _ in bounds], dtype=np.int64),
-    )
-
-
-def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable) -> ActuatorChannel:
-    if not isinstance(control.forms, list | tuple) or not control.forms:
-        raise RbocpError("Actuators takes a list with one linear form per actuator")
-    mesh = assembler.numbering.mesh
-    count = len(control.forms)
-    rule = _rule(control, mesh, table)
-    bounds = []
-    for name, bound, infinity in (("lower", control.lower, -math.inf), ("upper", control.upper, math.inf)):
-        each = (
-            list(bound)
-            if isinstance(bound, list | tuple) or (isinstance(bound, np.ndarray) and bound.ndim)
-            else [bound] * count
-        )
-        if len(each) != count:
-            raise RbocpError(f"{name} has {len(each)} values for {count} actuators")
-        what = f"the {name} bound of an actuator"
-        bounds.append([_index(value, mesh, table, what, infinity) for value in each])
-    if control.projection is not None and (
-        not callable(control.projection) or {*rule, *bounds[0], *bounds[1]} != {NONE}
-    ):
-        raise RbocpError("a projection is a function that describes the whole admissible set; give it alone")
-    terms = [
-        (index, theta, vector)
-        for index, form in enumerate(control.forms)
-        for theta, vector in assembler.form(form, 1, f"actuator {index}").items()
-    ]
-    return ActuatorChannel(
-        rule=rule,
-        forms=np.array([vector for _, _, vector in terms]).reshape(
-            len(terms), len(assembler.numbering.points)
-        ),
-        thetas=table.indices([theta for _, theta, _ in terms]),
-        owners=np.array([index for index, _, _ in terms], dtype=np.int64),
-        bound_thetas=np.array(bounds),
-        project=control.projection,
-    )
-
-
-BUILDERS: dict[type, Callable[[Any, Assembler, ThetaTable], Channel]] = {
-    Control: field_channel,
-    Actuators: actuator_channel,
-}
+    return np.unique(leaders, return_inverse=True)

@@ -1,28 +1,32 @@
-"""Geometry as a parameter: pull integrals on the physical domain back to the mesh."""
+"""Geometry as a parameter: pull integrals on the physical domain back to the mesh.
 
-from __future__ import annotations
+Under a map x = J(μ) x̂ + b(μ), with the cofactor matrix cof J = det J · J⁻ᵀ::
+
+    ∇ = J⁻ᵀ ∇̂,    dx = |det J| dx̂,    ds = |cof(J) n̂| dŝ,    n = cof(J) n̂ / |cof(J) n̂|.
+
+J is constant on the cells of one map, so these factors are coefficients θ(μ), and forms still separate.
+"""
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.algorithms import extract_type
 
 from rbocp.errors import RbocpError
 from rbocp.forms.definition import AffineMap
 from rbocp.forms.lowering import Expr, lowered
 from rbocp.forms.numbering import Numbering
 from rbocp.forms.regions import Region
-from rbocp.forms.separation import MAX_TERMS, Coefficient, as_expression, coefficient, scalar
+from rbocp.forms.separation import MAX_TERMS, Placeholder, as_expression, coefficient, scalar
 from rbocp.parallel import from_all
-from rbocp.parameters import theta as thetas
 from rbocp.parameters.box import Box, named
-from rbocp.parameters.theta import Theta, ThetaTable
+from rbocp.parameters.theta import Theta, ThetaTable, add, apply, multiply, power, split_number
 
+# The sizes of a cell that follow a map only if it stretches all directions alike.
 _LENGTHS = (
     classes.CellDiameter,
     classes.Circumradius,
@@ -33,137 +37,164 @@ _LENGTHS = (
 )
 
 
+def probed(thetas: list[Theta], box: Box) -> np.ndarray:
+    """Return the values of coefficients where a problem's data are checked, as [probe, coefficient]."""
+    table = ThetaTable(box.names, thetas)
+    return np.array([table(mu) for mu in box.probes()])
+
+
 def _determinant(matrix: list[list[Theta]]) -> Theta:
+    """Return the determinant of a matrix of coefficients, by expanding along its first row."""
     if not matrix:
         return 1.0
-    return thetas.add(*(thetas.multiply(entry, _cofactor(matrix, 0, j)) for j, entry in enumerate(matrix[0])))
+    return add(*(multiply(entry, _cofactor(matrix, 0, j)) for j, entry in enumerate(matrix[0])))
 
 
 def _cofactor(matrix: list[list[Theta]], i: int, j: int) -> Theta:
+    """Return the entry (i, j) of the cofactor matrix."""
     minor = [row[:j] + row[j + 1 :] for row in matrix[:i] + matrix[i + 1 :]]
-    return thetas.multiply((-1.0) ** (i + j), _determinant(minor))
+    return multiply((-1.0) ** (i + j), _determinant(minor))
 
 
 class Map:
-    """x ↦ J(μ) x + b(μ), as coefficients."""
+    """The map x̂ ↦ J(μ) x̂ + b(μ) to the `position` of a user's `AffineMap`, with coefficients for entries."""
 
     def __init__(self, mesh: Any, position: Any, box: Box, what: str) -> None:
-        self.mesh, x, d = mesh, ufl.SpatialCoordinate(mesh), mesh.geometry.dim
-        if d != mesh.topology.dim:
+        dim = mesh.geometry.dim
+        if dim != mesh.topology.dim:
             raise RbocpError(
                 "a geometry map needs a mesh whose cells fill its space, not a surface or a curve"
             )
         if not isinstance(position, list | tuple | np.ndarray):
-            shape: Any = getattr(position, "ufl_shape", ())
-            position = [position[i] for i in range(shape[0])] if len(shape) == 1 else [position]
-        if len(position) != d:
-            raise RbocpError(f"{what} must give {d} coordinate(s), got {len(position)}")
+            position = list(position) if len(getattr(position, "ufl_shape", ())) == 1 else [position]
+        if len(position) != dim:
+            raise RbocpError(f"{what} must give {dim} coordinate(s), got {len(position)}")
+        self.mesh = mesh
         self.position = [scalar(entry, f"a coordinate of {what}") for entry in position]
-        self.jacobian, self.offset = [], []
-        origin = ufl.as_vector([Coefficient(mesh, 0.0)] * d)
-        for entry in self.position:
-            for node in unique_pre_traversal(entry):
-                if isinstance(node, classes.Condition) and x in set(traverse_unique_terminals(node)):
-                    raise RbocpError(f"{what} must be affine; give one AffineMap for each part of the mesh")
-            varies = x in set(traverse_unique_terminals(entry))
-            self.jacobian.append(
-                [
-                    coefficient(entry.dx(j), f"the slope of {what}, which must be affine,") if varies else 0.0
-                    for j in range(d)
-                ]
-            )
-            self.offset.append(coefficient(ufl.replace(entry, {x: origin}), what))
-        self.determinant = _determinant(self.jacobian)
-        self.sign = 1.0  # of the determinant
-        self.cofactors = [[_cofactor(self.jacobian, i, j) for j in range(d)] for i in range(d)]
-        table = ThetaTable(box.names, [entry for row in self.jacobian for entry in row])
-        stretches = np.linalg.svdvals(np.array([table(mu).reshape(d, d) for mu in box.probes()]))
-        self.keeps_angles = bool((np.ptp(stretches, axis=1) <= 1e-13 * stretches[:, 0]).all())
 
-    def terms(self, points: np.ndarray) -> dict[Theta, np.ndarray]:
-        """The physical positions of points, by coefficient."""
+        self.jacobian = []
+        self.offset = []
+        x = ufl.SpatialCoordinate(mesh)
+        origin = ufl.as_vector([Placeholder(mesh, 0.0)] * dim)
+        slope = f"the slope of {what}, which must be affine,"
+        for entry in self.position:
+            # The slope of a piecewise map may be constant, so it would pass for affine.
+            if any(
+                x in extract_type(test, classes.Terminal) for test in extract_type(entry, classes.Condition)
+            ):
+                raise RbocpError(f"{what} must be affine; give one AffineMap for each part of the mesh")
+            varies = x in extract_type(entry, classes.Terminal)
+            self.jacobian.append([coefficient(entry.dx(j), slope) if varies else 0.0 for j in range(dim)])
+            self.offset.append(coefficient(ufl.replace(entry, {x: origin}), what))
+
+        self.determinant = _determinant(self.jacobian)
+        self.sign = 1.0  # of the determinant; `Geometry` sets it to −1 for a mirror image
+        self.cofactors = [[_cofactor(self.jacobian, i, j) for j in range(dim)] for i in range(dim)]
+        jacobians = probed([entry for row in self.jacobian for entry in row], box).reshape(-1, dim, dim)
+        stretches = np.linalg.svdvals(jacobians)
+        self.keeps_angles = (np.ptp(stretches, axis=1) <= 1e-13 * stretches[:, 0]).all()
+
+    @property
+    def volume_factor(self) -> Theta:
+        """The factor |det J| by which volumes grow."""
+        return multiply(self.sign, self.determinant)
+
+    def positions(self, points: np.ndarray) -> dict[Theta, np.ndarray]:
+        """Return the physical positions of points of the mesh, by coefficient."""
         terms: dict[Theta, np.ndarray] = {}
         for i, row in enumerate(self.jacobian):
             for theta, values in zip([*row, self.offset[i]], [*points.T, 1.0], strict=True):
-                number, monic = thetas.split_number(theta)
+                number, monic = split_number(theta)
                 terms.setdefault(monic, np.zeros(points.shape))[:, i] += number * values
         return terms
 
-    def _matrix(self, factor: Theta) -> Expr:
-        rows = [[as_expression(self.mesh, thetas.multiply(c, factor)) for c in row] for row in self.cofactors]
-        return ufl.as_matrix(rows)
-
     def gradient(self, operand: Expr) -> Expr:
-        """∇ = J⁻ᵀ ∇̂."""
-        return ufl.dot(ufl.grad(operand), self._matrix(thetas.power(self.determinant, -1.0)).T)
+        """Return the physical gradient J⁻ᵀ ∇̂ of an expression on the mesh."""
+        return ufl.dot(ufl.grad(operand), self._cofactors_times(power(self.determinant, -1.0)).T)
 
     def terminal(self, node: Expr, facet_factor: Theta) -> Expr:
-        """A quantity of the physical domain, in those of the mesh."""
-        if isinstance(node, classes.SpatialCoordinate):
-            return ufl.as_vector(self.position)
-        if isinstance(node, classes.FacetNormal):
-            return self._matrix(thetas.multiply(self.sign, thetas.power(facet_factor, -1.0))) * node
-        volume = thetas.multiply(self.sign, self.determinant)
-        if isinstance(node, classes.CellVolume | classes.FacetArea):
-            factor = volume if isinstance(node, classes.CellVolume) else facet_factor
-            return as_expression(self.mesh, factor) * node
-        if isinstance(node, _LENGTHS) and self.keeps_angles:
-            return as_expression(self.mesh, thetas.power(volume, 1 / len(self.offset))) * node
-        if isinstance(node, classes.GeometricQuantity):
-            raise RbocpError(
-                f"{type(node).__name__} does not separate on cells that a geometry map distorts; use "
-                "CellVolume, or a piecewise constant Function with its values on the mesh as given"
-            )
-        if isinstance(node, classes.Coefficient) and node.ufl_element().pullback != ufl.identity_pullback:
-            raise RbocpError(f"a geometry map cannot move {node}; interpolate it into a Lagrange space")
+        """Return a leaf of a physical expression in terms of the mesh. `facet_factor` is |cof(J) n̂|."""
+        match node:
+            case classes.SpatialCoordinate():
+                return ufl.as_vector(self.position)
+            case classes.FacetNormal():
+                return self._cofactors_times(multiply(self.sign, power(facet_factor, -1.0))) * node
+            case classes.CellVolume():
+                return as_expression(self.mesh, self.volume_factor) * node
+            case classes.FacetArea():
+                return as_expression(self.mesh, facet_factor) * node
+            case classes.GeometricQuantity() if isinstance(node, _LENGTHS) and self.keeps_angles:
+                return as_expression(self.mesh, power(self.volume_factor, 1 / len(self.offset))) * node
+            case classes.GeometricQuantity():
+                raise RbocpError(
+                    f"{type(node).__name__} does not separate on cells that a geometry map distorts; use "
+                    "CellVolume, or a piecewise constant Function with its values on the mesh as given"
+                )
+            case classes.Coefficient() if node.ufl_element().pullback != ufl.identity_pullback:
+                raise RbocpError(f"a geometry map cannot move {node}; interpolate it into a Lagrange space")
         return node
+
+    def _cofactors_times(self, factor: Theta) -> Expr:
+        """Return factor · cof J as a UFL matrix."""
+        return ufl.as_matrix(
+            [[as_expression(self.mesh, multiply(entry, factor)) for entry in row] for row in self.cofactors]
+        )
 
 
 class Piece(NamedTuple):
-    """Part of a region on which the measure changes by one factor."""
+    """A part of a region that one map moves, and on which the measure grows by one factor."""
 
     region: Region
-    map: Map | None = None
+    map: Map | None = None  # None where the mesh stays as it is
     factor: Theta = 1.0
-    sides: tuple[Map | None, ...] = ()  # of inner facets, "+" and "-"
+    sides: tuple[Map | None, ...] = ()  # on inner facets, the maps of the cells "+" and "-"
 
     def pull(self, expression: Expr) -> Expr:
-        """An expression in physical coordinates, in those of the mesh."""
+        """Return an expression that is written on the physical domain in terms of the mesh."""
         if self.map is None and not any(self.sides):
             return expression
         known: dict[tuple[Expr, Map | None], Expr] = {}
 
-        def pulled(node: Expr, entry: Map | None) -> Expr:
+        def pulled(node: Expr, moved_by: Map | None) -> Expr:
+            """Pull back a part that is read in the cells of this map."""
             if node._ufl_is_terminal_:
-                return node if entry is None else entry.terminal(node, self.factor)
-            if (node, entry) not in known:
-                inner = entry
-                if isinstance(node, classes.Restricted) and self.sides:
-                    inner = self.sides["+-".index(node.side())]
-                operands = [pulled(operand, inner) for operand in node.ufl_operands]
-                if isinstance(node, classes.Grad) and entry is not None:
-                    known[node, entry] = entry.gradient(operands[0])
+                return node if moved_by is None else moved_by.terminal(node, self.factor)
+            if isinstance(node, classes.Restricted) and self.sides:
+                moved_by = self.sides["+-".index(node.side())]
+            if (node, moved_by) not in known:
+                operands = [pulled(operand, moved_by) for operand in node.ufl_operands]
+                if isinstance(node, classes.Grad) and moved_by is not None:
+                    known[node, moved_by] = moved_by.gradient(operands[0])
                 else:
-                    known[node, entry] = node._ufl_expr_reconstruct_(*operands)
-            return known[node, entry]
+                    known[node, moved_by] = node._ufl_expr_reconstruct_(*operands)
+            return known[node, moved_by]
 
         return pulled(lowered(expression), self.map)
 
     def weigh(self, integrand: Expr) -> Expr:
+        """Return an integrand pulled back to the mesh, times the change of measure."""
         return as_expression(self.region.mesh, self.factor) * self.pull(integrand)
 
 
 class Geometry:
-    """The maps of a problem. Cells that none of them covers stay where they are."""
+    """The maps of a problem. Cells that none of them covers stay where they are. All of it is collective.
 
-    def __init__(self, numbering: Numbering, maps: Sequence[AffineMap], box: Box) -> None:
+    Attributes
+    ----------
+    labels : numpy.ndarray
+        For each of this rank's cells, ghosts included, the index of its map in `maps`, or −1.
+    positions : dict
+        The physical position of each vertex, by coefficient. It has no terms if there are no maps.
+    """
+
+    def __init__(self, numbering: Numbering, maps: list[AffineMap], box: Box) -> None:
         self.numbering = numbering
         self.box = box
         mesh = numbering.mesh
         self.maps = [
             Map(mesh, entry.position, box, f"geometry map {index}") for index, entry in enumerate(maps)
         ]
-        self.labels = np.full(len(numbering.cell_dofs), -1)
+        self.labels = np.full(len(numbering.cell_vertices), -1)
         for index, entry in enumerate(maps):
             for region in Region.all_of(mesh, entry.measure, f"geometry map {index}"):
                 if region.kind != "cell":
@@ -173,105 +204,121 @@ class Geometry:
                 self.labels[region.cells] = index
         self.positions: dict[Theta, np.ndarray] = {}
         if maps:
-            cells, owned = mesh.topology.index_map(mesh.topology.dim), numbering.owned_cells
-            self.labels[owned:] = numbering.gather(self.labels[:owned])[cells.ghosts]
-            self._place(box)
+            owned = numbering.owned_cells
+            ghosts = mesh.topology.index_map(mesh.topology.dim).ghosts
+            self.labels[owned:] = numbering.gather(self.labels[:owned])[ghosts]
+            self._check_seams_and_folds(self._place_vertices())
 
-    def _place(self, box: Box) -> None:
-        """Find the vertices' positions, and check that the maps neither fold nor tear the mesh."""
-        numbering, seams = self.numbering, []
-        cell_vertices = numbering.of_local[numbering.cell_dofs[: numbering.owned_cells]]
-        placed = np.zeros(len(numbering.points), bool)
+    def _place_vertices(self) -> dict[int, tuple[np.ndarray, dict[Theta, np.ndarray]]]:
+        """Fill in `positions`, first for the cells that stay and then map by map, and return the seams.
+
+        A label's seam are its vertices that an earlier one has placed. It is returned as their points on the
+        mesh, and the terms of the gap between the two placings.
+        """
+        seams = {}
+        placed = np.zeros(len(self.numbering.points), bool)
         for label in range(-1, len(self.maps)):
-            vertices = np.unique(
-                numbering.gather(np.unique(cell_vertices[self.labels[: len(cell_vertices)] == label]))
-            )
-            points, old = numbering.points[vertices], placed[vertices]
-            terms = {1.0: points} if label < 0 else self.maps[label].terms(points)
+            cells = np.flatnonzero(self.labels[: self.numbering.owned_cells] == label)
+            vertices = np.unique(self.numbering.gather(np.unique(self.numbering.cell_vertices[cells])))
+            points = self.numbering.points[vertices]
+            old = placed[vertices]
+            terms = {1.0: points} if label < 0 else self.maps[label].positions(points)
             gaps = {theta: -values[vertices[old]] for theta, values in self.positions.items()}
             for theta, values in terms.items():
                 gaps[theta] = gaps.get(theta, 0.0) + values[old]
-                self.positions.setdefault(theta, np.zeros(numbering.points.shape))[vertices[~old]] = values[
-                    ~old
-                ]
-            seams.append((label, points[old], gaps))
+                positions = self.positions.setdefault(theta, np.zeros(self.numbering.points.shape))
+                positions[vertices[~old]] = values[~old]
+            seams[label] = points[old], gaps
+            placed[vertices] = True
             if label < 0 and not len(vertices):
                 # With every cell mapped, a mirror image is no fold.
-                sign = math.copysign(1, ThetaTable(box.names, [self.maps[0].determinant])(box.reference)[0])
+                determinant = ThetaTable(self.box.names, [self.maps[0].determinant])(self.box.reference)[0]
                 for entry in self.maps:
-                    entry.sign = sign
-            placed[vertices] = True
+                    entry.sign = math.copysign(1, determinant)
+        return seams
 
-        table = ThetaTable(box.names, list(self.positions))
-        determinants = ThetaTable(box.names, self.determinants())
+    def _check_seams_and_folds(self, seams: dict[int, tuple[np.ndarray, dict[Theta, np.ndarray]]]) -> None:
+        """Raise if a map folds the mesh somewhere in the box, or opens a gap at its seam."""
+        table = ThetaTable(self.box.names, list(self.positions))
+        volume_factors = ThetaTable(self.box.names, [entry.volume_factor for entry in self.maps])
         sizes = np.array([np.abs(values).max() for values in self.positions.values()])
-        for mu in box.probes():
-            values_at = table(mu)
-            for index in np.flatnonzero(determinants(mu) <= 0):
-                raise RbocpError(f"geometry map {index} folds or flattens the mesh at {named(box.names, mu)}")
-            for label, points, gaps in seams:
-                gap = np.linalg.norm(sum(values_at[table.index(t)] * gap for t, gap in gaps.items()), axis=1)
-                if gap.max(initial=0) > 1e-9 * (np.abs(values_at) @ sizes):
+        for mu in self.box.probes():
+            coefficients = table(mu)
+            for index in np.flatnonzero(volume_factors(mu) <= 0):
+                raise RbocpError(
+                    f"geometry map {index} folds or flattens the mesh at {named(table.names, mu)}"
+                )
+            for label, (points, gaps) in seams.items():
+                gap = sum(coefficients[table.index(theta)] * term for theta, term in gaps.items())
+                widths = np.linalg.norm(gap, axis=1)
+                if widths.max(initial=0) > 1e-9 * (np.abs(coefficients) @ sizes):
                     raise RbocpError(
-                        f"geometry map {label} tears the mesh at {named(box.names, mu)}: it sends the vertex "
-                        f"{points[gap.argmax()].tolist()} {gap.max():.3g} away from where its "
+                        f"geometry map {label} tears the mesh at {named(table.names, mu)}: it sends the "
+                        f"vertex {points[widths.argmax()].tolist()} {widths.max():.3g} away from where its "
                         "neighbours put it"
                     )
 
-    def determinants(self) -> list[Theta]:
-        return [thetas.multiply(entry.sign, entry.determinant) for entry in self.maps]
-
     def pieces(self, region: Region) -> list[Piece]:
+        """Cut a region into pieces. Every rank gets the same list, though some pieces may be empty on it."""
         if not self.maps:
             return [Piece(region)]
-        pieces, maps = [], dict(enumerate(self.maps))
-        labels = self.labels[region.entities[:, ::2]]  # an inner facet has two cells
+        pieces = []
+        maps = dict(enumerate(self.maps))
+        labels = self.labels[region.entities[:, ::2]]  # An inner facet has two cells, and so two labels.
         for row in np.unique(self.numbering.gather(np.unique(labels, axis=0)), axis=0).tolist():
-            part, label = region.where((labels == row).all(axis=1)), min(row)
-            if label < 0 or region.kind == "vertex":
-                found = [Piece(part, maps.get(label))]
+            # The maps on the two sides agree on the facet, so either of them gives its measure.
+            moved_by = maps.get(min(row))
+            sides = tuple(map(maps.get, row)) if region.has_sides else ()
+            piece = Piece(region.where((labels == row).all(axis=1)), moved_by, sides=sides)
+            if moved_by is None or region.kind == "vertex":
+                pieces.append(piece)
             elif region.kind == "cell":
-                found = [Piece(part, maps[label], self.determinants()[label])]
+                pieces.append(piece._replace(factor=moved_by.volume_factor))
             else:
-                found = self._facet_pieces(part, maps[label])
-            sides = tuple(map(maps.get, row)) if len(row) > 1 else ()
-            pieces += [piece._replace(sides=sides) for piece in found]
+                pieces += self._by_stretch(piece, moved_by)
         return pieces
 
-    def _facet_pieces(self, region: Region, entry: Map) -> list[Piece]:
-        """ds grows by |cof(J) n|, so facets are grouped by the values of n·cof(J)ᵀcof(J) n, term by term."""
-        numbering = self.numbering
-        corners = numbering.points[numbering.of_local[numbering.cell_dofs[region.cells]]]
-        d = corners.shape[2]
-        slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
-        opposite = d * (d + 1) // 2 - region.corners().sum(axis=1)
-        normals = slopes[np.arange(len(slopes)), opposite]
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    def _by_stretch(self, piece: Piece, moved_by: Map) -> list[Piece]:
+        """Cut facets into pieces that a map stretches alike, each with its factor |cof(J) n̂|.
 
-        squares: dict[Theta, np.ndarray] = {}
+        The square of that factor is Σ θ(μ) · share, where the shares depend on the normal. Facets whose
+        shares agree to round-off form one piece.
+        """
+        normals = self._normals(piece.region)
+        axes = range(normals.shape[1])
+        shares: dict[Theta, np.ndarray] = {}
         sizes: dict[Theta, float] = {}
-        for row, i, j in itertools.product(entry.cofactors, range(d), range(d)):
-            number, monic = thetas.split_number(thetas.multiply(row[i], row[j]))
-            squares[monic] = squares.get(monic, 0.0) + number * normals[:, i] * normals[:, j]
+        for row, i, j in itertools.product(moved_by.cofactors, axes, axes):
+            number, monic = split_number(multiply(row[i], row[j]))
+            shares[monic] = shares.get(monic, 0.0) + number * normals[:, i] * normals[:, j]
             sizes[monic] = sizes.get(monic, 0.0) + abs(number)
-        mine = np.column_stack(list(squares.values()))
-        left = np.unique(numbering.gather(mine), axis=0)
+        slack = 1e-11 * np.array(list(sizes.values()))
+        local = np.column_stack(list(shares.values()))  # [facet of this rank, term]
+        remaining = np.unique(self.numbering.gather(local), axis=0)
+        todo = np.ones(len(local), bool)
         pieces: list[Piece] = []
-        todo, scale = np.ones(len(mine), bool), 1e-11 * np.array(list(sizes.values()))
-        while len(left):
+        while len(remaining):
             if len(pieces) >= MAX_TERMS:
                 raise RbocpError(
                     "a geometry map stretches the facets of one measure in more than the limit of "
                     f"{MAX_TERMS} ways; a curved boundary may be moved, turned and scaled, but not sheared"
                 )
-            values = np.where(np.abs(left[0]) > scale, left[0], 0.0)
-            square = thetas.add(
-                *(thetas.multiply(float(f"{v:.13g}"), t) for v, t in zip(values, squares, strict=True))
-            )
-            chosen = todo & (np.abs(mine - left[0]) <= scale).all(axis=1)
-            number, monic = thetas.split_number(square)
-            root = thetas.multiply(math.sqrt(number), thetas.apply("sqrt", monic))
-            pieces.append(Piece(region.where(chosen), entry, root))
-            todo, left = todo & ~chosen, left[(np.abs(left - left[0]) > scale).any(axis=1)]
+            first = remaining[0]
+            # Without their round-off, equal factors of different measures give one coefficient.
+            rounded = [float(f"{share:.13g}") for share in np.where(np.abs(first) > slack, first, 0.0)]
+            number, monic = split_number(add(*map(multiply, rounded, shares)))
+            factor = multiply(math.sqrt(number), apply("sqrt", monic))
+            chosen = todo & (np.abs(local - first) <= slack).all(axis=1)
+            pieces.append(piece._replace(region=piece.region.where(chosen), factor=factor))
+            todo &= ~chosen
+            remaining = remaining[(np.abs(remaining - first) > slack).any(axis=1)]
         return pieces
+
+    def _normals(self, facets: Region) -> np.ndarray:
+        """Return a unit normal of each facet, from the gradient of the opposite vertex's hat function."""
+        corners = self.numbering.points[self.numbering.cell_vertices[facets.cells]]
+        slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+        slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)  # [cell, vertex, axis]
+        opposite = sum(range(corners.shape[1])) - facets.corners().sum(axis=1)
+        normals = slopes[np.arange(len(slopes)), opposite]
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True)

@@ -1,110 +1,143 @@
 """The lifting g: the part of the state that is known in advance. The unknown is y = state − g.
 
-It holds the Dirichlet data. Any extension of them gives the same problem, but round-off grows with y. So g
-also takes in what a penalty prescribes, and an offset that state and target share.
-"""
+g must take the Dirichlet values, and is otherwise free. Every choice gives the same problem, with the load
+f − a(g, ·) and the target less g. So no heuristic here can make an answer wrong. But round-off grows with y,
+and a poor g costs digits where the state has a large offset, as it has in kelvin or pascal.
 
-from __future__ import annotations
+`Lifter.choose` picks g in two steps:
+
+1. It extends the boundary data into the domain, by solving the state equation at the reference parameter.
+   These are the Dirichlet values, and those that a penalty like ``1e20 * (y − value) * v * ds`` prescribes.
+2. A Robin or reaction term such as ``biot * (y − ambient) * v`` may bring in an offset too. So it tries two
+   other liftings: the mean of the target, and the state without any control. One of them takes over only if
+   it is far closer to the target, as measured by the constant ½ ∫ weight (target − g)² in the cost.
+
+The *reaction* of a row i is a(1, φ_i), which is what a does to a constant. Products with g are formed as
+
+    (A g)_i = a(1, φ_i) g_i + Σ_j A_ij (g_j − g_i),
+
+because an offset in g then leaves no round-off where the reaction is zero. The last sum is the *flow*.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from rbocp.certificates.solvers import SolverType
 from rbocp.control.law import EPSILON
 from rbocp.discrete.affine import MAX_TERMS
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler, Family, evaluated, summed
+from rbocp.forms.assembly import Assembler, Family, summed
 from rbocp.forms.tracking import Misfit, Tracking
-from rbocp.full.solvers import PENALTY, PetscSolver
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta, divides, multiply, power
 
-# A source goes into the lifting if that divides the constant in the cost by at least this.
+# A reaction is a penalty where it makes up half of a diagonal entry that is this many times the least.
+PENALTY = 1e4
+# Another lifting takes over if that divides the constant in the cost by at least this.
 OFFSET = 1e3
 # A reaction is weak if the state of a uniform source varies by less than this share of its mean.
 WEAK = 1 / 32
 
 
 class Lifter:
-    """Chooses the lifting of a problem, and gives the load that goes with it. All of it is collective."""
+    """Chooses the lifting of a problem, and gives the load that goes with it. All of it is collective.
 
-    def __init__(self, assembler: Assembler, a: Any, stiffness: Family, source: Family, boundary: Family):
-        """`stiffness` and `source` are the terms of a and f, and `boundary` those of the Dirichlet data."""
-        self.numbering = assembler.numbering
+    `stiffness` and `source` are the terms of a and f, and `boundary` those of the Dirichlet data. `reference`
+    is the matrix of a at the reference parameter. All of them are given on all vertices.
+    """
+
+    def __init__(
+        self,
+        assembler: Assembler,
+        a: Any,
+        stiffness: Family,
+        reference: scipy.sparse.csr_array,
+        source: Family,
+        boundary: Family,
+        solver_type: SolverType,
+    ) -> None:
+        numbering = assembler.numbering
+        self.comm = numbering.comm
+        self.size = numbering.size  # of the free vertices, which come first
         self.box = assembler.geometry.box
+        self._at = assembler.evaluated
         self.stiffness = stiffness
+        self.reference = reference
         self.source = source
         self.boundary = boundary
-        self.reactions = assembler.reactions(a) if source or boundary else {}
-        self.reference = self._at(stiffness, self.box.reference)
+        # Most problems need no solve, so the solver is made on first use.
+        self._solver = cache(
+            lambda: solver_type(
+                reference[: numbering.size, : numbering.size], False, numbering.mesh.topology.dim
+            )
+        )
 
-        size = self.numbering.size
-        diagonal = self.reference.diagonal()
-        self.reaction = self._at(self.reactions, self.box.reference) + np.zeros(len(diagonal))
-        self.penalized = (self.reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[:size].min())
-        self.penalized[size:] = False
+        diagonal = reference.diagonal()
+        self.zeros = np.zeros(len(diagonal))
+        # With neither a source nor Dirichlet data, the lifting is zero.
+        self.reactions = assembler.reactions(a) if source or boundary else {}
+        self.reaction = self._at(self.reactions, self.box.reference) + self.zeros
+        self.penalized = (self.reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[: self.size].min())
+        self.penalized[self.size :] = False
 
     def choose(self, tracking: Tracking) -> tuple[Family, Misfit]:
-        """The terms of the lifting, and those of the cost that follow from it."""
-        comm = self.numbering.comm
-        lifting = on_root(comm, lambda: self._extended_data(tracking.mass))
+        """Return the terms of the lifting, and those of the cost that follow from it.
+
+        Rank 0 decides alone, so that round-off cannot make the ranks choose differently.
+        """
+        lifting = on_root(self.comm, lambda: self._extended_data(tracking.mass))
         misfit = tracking.misfit(lifting)
         if self.source and misfit.offset:
-            closer = on_root(comm, lambda: self._with_offset(lifting, misfit, tracking.mass))
+            closer = on_root(self.comm, lambda: self._closer_to_target(lifting, misfit, tracking.mass))
             if closer is not None:
                 lifting = closer
                 misfit = tracking.misfit(closer)
-        self.__dict__.pop("_solver", None)
+        self._solver.cache_clear()  # Its factors may be large.
         return lifting, misfit
 
     def load(self, lifting: Family) -> Family:
-        """f − a(g, ·) on the free vertices."""
-        size = self.numbering.size
-        flows = [
+        """Return the terms of f − a(g, ·) on the free vertices."""
+        products = [
             (multiply(s, t), matrix, g) for s, matrix in self.stiffness.items() for t, g in lifting.items()
         ]
+        flows = [(theta, -_flow(matrix, g)) for theta, matrix, g in products]
         # a(1, ·) need not separate into the coefficients of a.
-        pulls = [
-            (multiply(s, t), -reaction * g)
-            for s, reaction in self.reactions.items()
-            for t, g in lifting.items()
-        ]
-        loads = summed([*self.source.items(), *pulls, *((t, -_flow(matrix, g)) for t, matrix, g in flows)])
+        reactions = [(multiply(s, t), -r * g) for s, r in self.reactions.items() for t, g in lifting.items()]
+        loads = summed([*self.source.items(), *reactions, *flows])
         if self.penalized.any():
             # What is left there is the round-off of the data times the penalty, and would swamp the rest.
-            sizes = summed((t, abs(matrix) @ np.abs(g)) for t, matrix, g in flows)
+            sizes = summed((theta, abs(matrix) @ np.abs(g)) for theta, matrix, g in products)
             for theta, load in loads.items():
                 load[self.penalized & (np.abs(load) <= 8 * EPSILON * sizes.get(theta, 0.0))] = 0.0
-        return summed((theta, load[:size]) for theta, load in loads.items())
+        return summed((theta, load[: self.size]) for theta, load in loads.items())
 
     def _extended_data(self, mass: Family) -> Family:
-        """The Dirichlet data and the data of a penalty, extended into the domain.
+        """Do step 1: extend the Dirichlet data and the data of a penalty into the domain.
 
-        An extension by zero would put a boundary layer into every snapshot.
+        An extension by zero would put a boundary layer into every snapshot. Dirichlet data that are the same
+        everywhere are extended as that constant, which is exact.
         """
-        if self.penalized.any() and self._fits(loads := summed(self._ambient_loads(self.penalized)), mass):
-            return self._states(loads)
-        size = self.numbering.size
+        if self.penalized.any() and (states := self._uncontrolled(self.penalized, mass)) is not None:
+            return states
         return {
-            theta: self._state(values, 0.0) if np.ptp(values[size:]) else np.full(len(values), values[size])
-            for theta, values in self.boundary.items()
+            theta: self._state(g, 0.0) if np.ptp(g[self.size :]) else np.full(len(g), g[self.size])
+            for theta, g in self.boundary.items()
         }
 
-    def _with_offset(self, lifting: Family, misfit: Misfit, mass: Family) -> Family | None:
-        """A lifting that is far closer to the target than this one, if the source holds an offset.
-
-        That is so where a Robin or reaction term brings in an ambient temperature or pressure.
-        """
+    def _closer_to_target(self, lifting: Family, misfit: Misfit, mass: Family) -> Family | None:
+        """Do step 2: return a lifting that is far closer to the target than this one, if there is one."""
         samples = self.box.random(4, seed=1)
 
         def constant_in_cost(candidate: Family) -> float:
+            """Return offset + ½ sᵀM s − mᵀs with s = candidate − lifting, summed over the samples."""
             total = 0.0
             for mu in samples:
-                shift = self._at(candidate, mu) - self._at(lifting, mu) + np.zeros(len(self.penalized))
+                shift = self._at(candidate, mu) - self._at(lifting, mu) + self.zeros
                 change = shift @ (self._at(mass, mu) @ shift / 2 - self._at(misfit.target, mu))
                 total += self._at(misfit.offset, mu) + change
             return total
@@ -113,9 +146,8 @@ class Lifter:
         with suppress(RbocpError):  # Any lifting is right; a poor one is only less accurate.
             if not lifting:
                 candidates.append(self._target_level(misfit, mass))
-            loads = summed(self._ambient_loads(np.ones(len(self.penalized), bool)))
-            if self._fits(loads, mass):
-                candidates.append(self._states(loads))  # the state without any control
+            if (states := self._uncontrolled(np.ones_like(self.penalized), mass)) is not None:
+                candidates.append(states)
         best = None
         least = constant_in_cost(lifting)
         for candidate in candidates:
@@ -126,71 +158,70 @@ class Lifter:
         return best
 
     def _target_level(self, misfit: Misfit, mass: Family) -> Family:
-        """The target's mean as a lifting, if the source holds an ambient value that hardly pins the state.
+        """Return the target's mean as a lifting if a reaction hardly pins the state, and otherwise zero.
 
-        With so weak a reaction, a small control moves the state far from where it would be without one.
+        With so weak a reaction, a small control moves the state far from its ambient value, to the target.
         """
-        mu = self.box.reference
-        ones = np.ones(len(self.penalized))
-        if self.numbering.size < len(ones) or not mass:
+        if self.size < len(self.zeros) or not mass:  # A Dirichlet condition pins the state.
             return {}
-        response = self._state(0 * ones, ones)
+        ones = np.ones(len(self.zeros))
+        response = self._state(self.zeros, ones)
         if np.ptp(response) > WEAK * response.mean():
             return {}
+        mu = self.box.reference
         level = np.sum(self._at(misfit.target, mu)) / (self._at(mass, mu).sum() or np.inf)
+        # The level must account for a part of the load that goes with the reaction, or it is no offset.
         load = np.where(self.reaction != 0, self._at(self.source, mu), 0.0)
         return {1.0: level * ones} if np.abs(load - level * self.reaction).sum() < np.abs(load).sum() else {}
 
-    def _fits(self, loads: Family, mass: Family) -> bool:
-        """Whether a lifting with these terms leaves the load and the cost well within the limit of terms."""
-        count = len({*loads, *self.boundary})
-        return count * max(len(self.stiffness), (count + 1) * len(mass)) <= MAX_TERMS
+    def _uncontrolled(self, rows: np.ndarray, mass: Family) -> Family | None:
+        """Return the state that the Dirichlet data and the source on some `rows` cause, term by term.
 
-    def _ambient_loads(self, rows: np.ndarray) -> Iterator[tuple[Theta, np.ndarray]]:
-        """The terms of f on some rows, each with the coefficient of the state that it causes.
-
-        In biot · (y − ambient) · v the state follows `ambient`, and not the load's own biot · ambient.
+        It is exact at the reference parameter. Return None if, as a lifting, it would give the load or the
+        cost too many terms: the load has one for each pair with a term of a, and the cost holds its square.
         """
-        pulls = {q: np.abs(self._at({q: r}, self.box.reference)) for q, r in self.reactions.items()}
-        strongest = np.max([np.zeros(len(rows)), *pulls.values()], axis=0)
-        for theta, load in self.source.items():
-            load = np.where(rows, load, 0.0)
-            # The reaction that goes with a load is a factor of it, and matters on most of its rows.
-            factors = [
-                factor
-                for factor, pull in pulls.items()
-                if divides(factor, theta)
-                and np.abs(load[pull > 1e-3 * strongest]).sum() > np.abs(load).sum() / 4
-            ]
-            factor = max(factors, key=lambda factor: len(repr(factor)), default=1.0)
-            yield multiply(theta, power(factor, -1.0)), self._at({factor: load}, self.box.reference)
-
-    def _states(self, loads: Family) -> Family:
-        none = np.zeros(len(self.penalized))
+        loads = summed(self._ambient_loads(rows))
+        thetas = self.boundary | loads
+        if len(thetas) * max(len(self.stiffness), (len(thetas) + 1) * len(mass)) > MAX_TERMS:
+            return None
         return summed(
-            (theta, self._state(self.boundary.get(theta, none), loads.get(theta, 0.0)))
-            for theta in {**self.boundary, **loads}
+            (theta, self._state(self.boundary.get(theta, self.zeros), loads.get(theta, 0.0)))
+            for theta in thetas
         )
 
+    def _ambient_loads(self, rows: np.ndarray) -> Iterator[tuple[Theta, np.ndarray]]:
+        """Yield the terms of f on some rows, each with the coefficient of the state that it causes.
+
+        In biot · (y − ambient) · v the state follows `ambient`, and not the load's own biot · ambient. So the
+        factor that a load shares with a reaction is frozen at the reference parameter, as in the matrix.
+        """
+        strengths = {
+            theta: np.abs(self._at({theta: term}, self.box.reference))
+            for theta, term in self.reactions.items()
+        }
+        strongest = np.max([self.zeros, *strengths.values()], axis=0)
+        for theta, load in self.source.items():
+            load = np.where(rows, load, 0.0)
+            # The reaction that goes with a load is a factor of it, and matters where much of the load lies.
+            factors = [
+                factor
+                for factor, strength in strengths.items()
+                if divides(factor, theta)
+                and np.abs(load[strength > 1e-3 * strongest]).sum() > np.abs(load).sum() / 4
+            ]
+            longest = max(factors, key=lambda factor: len(repr(factor)), default=1.0)
+            yield multiply(theta, power(longest, -1.0)), self._at({longest: load}, self.box.reference)
+
     def _state(self, values: np.ndarray, load: np.ndarray | float) -> np.ndarray:
-        """The solution at the reference parameter for these Dirichlet values and this load."""
-        size = self.numbering.size
+        """Solve the state equation at the reference parameter, for these Dirichlet values and this load."""
         state = values.copy()
         for _ in range(2):  # The second pass removes the round-off that an offset leaves in the first.
             residual = load - self.reaction * state - _flow(self.reference, state)
-            state[:size] += self._solver.solve(residual[:size])
+            state[: self.size] += self._solver().solve(residual[: self.size])
         return state
-
-    @cached_property
-    def _solver(self) -> PetscSolver:
-        size = self.numbering.size
-        return PetscSolver(self.reference[:size, :size], False, self.numbering.mesh.topology.dim)
-
-    def _at(self, family: Family, mu: np.ndarray) -> Any:
-        return evaluated(family, self.box, mu)
 
 
 def _flow(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
-    """Σ_j A_ij (g_j − g_i), which is A g less a(1, φ_i) g_i. An offset in g leaves no round-off in it."""
+    """Return Σ_j A_ij (g_j − g_i), which is A g without its reaction a(1, φ_i) g_i."""
     rows = np.repeat(np.arange(len(values)), np.diff(matrix.indptr))
     return np.bincount(rows, matrix.data * (values[matrix.indices] - values[rows]), len(values))

@@ -1,53 +1,41 @@
-"""Write out UFL's tensor algebra, derivatives and index notation, so that only scalar operations are left."""
+"""Rewrite UFL expressions: into scalar operations, onto one side of a facet, or by any other rule.
 
-from __future__ import annotations
+The parts of an expression may be shared, so a walk that visits a part twice can take exponential time.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import ufl
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import Expr
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
-
-Expr = Any
 
 
 def lowered(expression: Expr) -> Expr:
-    """In index notation, with gradients on trial, test and coefficient functions only."""
+    """Return the expression in index notation, with gradients on trial, test and other functions only."""
     return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(expression)))
 
 
-def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
-    """The expression with each largest part replaced for which `rule` returns something."""
-    known: dict[Expr, Expr] = {}
-
-    def visit(node: Expr) -> Expr:
-        if node not in known:
-            new = rule(node)
-            if new is None:
-                operands = [visit(operand) for operand in node.ufl_operands]
-                unchanged = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-                new = node if unchanged else ufl.as_ufl(node._ufl_expr_reconstruct_(*operands))
-            known[node] = new
-        return known[node]
-
-    return visit(expression)
-
-
 def written_out(expression: Expr) -> Expr:
-    """A scalar with no indices but fixed ones. Unlike UFL's `expand_indices`, it visits shared parts once."""
-    known: dict[tuple[Any, ...], Expr] = {}
+    """Return a scalar with its tensor algebra written out, so that it has no indices but fixed ones.
+
+    Unlike UFL's `expand_indices`, this visits shared parts once.
+    """
+    known: dict[tuple, Expr] = {}
 
     def entry(node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Expr:
+        """Return one component of a node. `bound` has the value of each free index, by its count."""
         key = id(node), component, tuple(bound[index] for index in node.ufl_free_indices)
         if key not in known:
             known[key] = build(node, component, bound)
         return known[key]
 
     def build(node: Expr, component: tuple[int, ...], bound: dict[int, int]) -> Expr:
+        """Work out an `entry` that is not yet known."""
         operands = node.ufl_operands
         match node:
             case classes.Zero():
@@ -72,24 +60,80 @@ def written_out(expression: Expr) -> Expr:
         parts = [entry(operand, component if operand.ufl_shape else (), bound) for operand in operands]
         return ufl.as_ufl(node._ufl_expr_reconstruct_(*parts))
 
-    # The keys are ids, so the lowered expression must outlive them.
-    root = lowered(expression)
-    return entry(root, (), {})
+    # The ids in the keys stay unique, because this call holds on to the whole lowered expression.
+    return entry(lowered(expression), (), {})
+
+
+def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Return the expression with each largest part replaced for which `rule` returns something."""
+    known: dict[Expr, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if node not in known:
+            new = rule(node)
+            known[node] = _rebuilt(node, [visit(part) for part in node.ufl_operands]) if new is None else new
+        return known[node]
+
+    return visit(expression)
+
+
+def decided(expression: Expr, condition: Expr, holds: bool) -> Expr:
+    """Return the expression as it is where `condition` holds, or where it does not.
+
+    Conditionals on it may be nested, so this works from the leaves up, and `rewritten` would not do.
+    """
+
+    def decide(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, classes.Conditional) and node.ufl_operands[0] == condition:
+            return operands[1] if holds else operands[2]
+        return _rebuilt(node, list(operands))
+
+    return map_expr_dag(decide, expression, compress=False)
+
+
+def _rebuilt(node: Expr, operands: list[Expr]) -> Expr:
+    """Return the node's operation on other operands, or the node itself if they are its own."""
+    unchanged = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+    return node if unchanged else ufl.as_ufl(node._ufl_expr_reconstruct_(*operands))
+
+
+def on_side(expression: Expr, side: str | None) -> Expr:
+    """Return the expression with all data that name no side of a facet read from `side`, "+" or "-".
+
+    x is the same on both sides. Away from inner facets `side` is None, and nothing changes.
+    """
+
+    def restricted(node: Expr) -> Expr | None:
+        match node:
+            case classes.Restricted() | classes.SpatialCoordinate():
+                return node
+            case classes.Grad() | classes.FormArgument() | classes.GeometricQuantity():
+                return node(side)
+        return None
+
+    return expression if side is None else rewritten(lowered(expression), restricted)
+
+
+def named_sides(expression: Expr) -> set[str]:
+    """Return the sides of a facet that the expression reads by name, as ``g("+")`` and ``avg(g)`` do."""
+    return {node.side() for node in unique_post_traversal(expression) if isinstance(node, classes.Restricted)}
+
+
+def without_sides(expression: Expr) -> Expr:
+    """Return an expression that reads one side only, as an ordinary expression in the cell on that side."""
+    return rewritten(
+        expression, lambda node: node.ufl_operands[0] if isinstance(node, classes.Restricted) else None
+    )
 
 
 def shown(expression: Expr) -> str:
-    """For a message. The text of an expression with shared parts can be exponentially long."""
-    sizes: dict[Expr, int] = {}
-    for node in unique_post_traversal(expression):
-        sizes[node] = 1 + sum(sizes[operand] for operand in node.ufl_operands)
-    if sizes[expression] >= 1000:
+    """Return a short text for a message. The whole text can be exponentially long."""
+    if map_expr_dag(lambda node, *sizes: 1 + sum(sizes), expression, compress=False) >= 1000:
         return f"{type(expression).__name__}(...)"
     text = str(expression)
-    for node in reversed(sizes):
-        # UFL prints a / (b * c) without its brackets.
-        if isinstance(node, classes.Division) and isinstance(
-            node.ufl_operands[1], classes.Product | classes.Division
-        ):
-            below = node.ufl_operands[1]
-            text = text.replace(str(node), str(node).replace(f" / {below}", f" / ({below})"))
+    for node in reversed(list(unique_post_traversal(expression))):
+        match node:
+            # UFL prints a / (b * c) without its brackets.
+            case classes.Division(ufl_operands=(_, classes.Product() | classes.Division() as below)):
+                text = text.replace(str(node), str(node).replace(f" / {below}", f" / ({below})"))
     return text[:300]

@@ -1,17 +1,15 @@
 """A problem's space on a copy of its mesh with other vertex positions."""
 
-from __future__ import annotations
-
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
 
+from rbocp.backend import compiled_object
 from rbocp.errors import RbocpError
 from rbocp.parallel import collective
 
 
-def moved_space(space: fem.FunctionSpace, positions: np.ndarray) -> fem.FunctionSpace:
+def moved_space(space: dolfinx.fem.FunctionSpace, positions: np.ndarray) -> dolfinx.fem.FunctionSpace:
     """Return the scalar P1 `space` on a new mesh whose vertices lie at `positions`.
 
     `positions` has a row of coordinates for each local degree of freedom, owned and ghost. The new space
@@ -22,14 +20,19 @@ def moved_space(space: fem.FunctionSpace, positions: np.ndarray) -> fem.Function
     """
     with collective(space.mesh.comm):
         geometry = _moved_geometry(space, np.asarray(positions, float))
-    mesh = _with_geometry(space.mesh, geometry)
+    joined = type(compiled_object(space.mesh))(
+        space.mesh.comm, compiled_object(space.mesh.topology), compiled_object(geometry)
+    )
+    # A UFL domain points back to its mesh, so the new mesh needs one of its own.
+    mesh = dolfinx.mesh.Mesh(joined, ufl.Mesh(space.mesh.ufl_domain().ufl_coordinate_element()))
+    mesh.name = space.mesh.name
     # DOLFINx has no public way to build a space from an existing dofmap. A new one might be numbered anew.
-    original = space._cpp_object
-    moved = type(original)(mesh._cpp_object, original.element, original.dofmap)
-    return fem.FunctionSpace(mesh, space.ufl_element(), moved)
+    original = compiled_object(space)
+    moved = type(original)(joined, original.element, original.dofmap)
+    return dolfinx.fem.FunctionSpace(mesh, space.ufl_element(), moved)
 
 
-def _moved_geometry(space: fem.FunctionSpace, positions: np.ndarray) -> dolfinx.mesh.Geometry:
+def _moved_geometry(space: dolfinx.fem.FunctionSpace, positions: np.ndarray) -> dolfinx.mesh.Geometry:
     """Copy the geometry of the space's mesh, with each node at the position of its degree of freedom."""
     geometry = space.mesh.geometry
     index_map = space.dofmap.index_map
@@ -40,18 +43,12 @@ def _moved_geometry(space: fem.FunctionSpace, positions: np.ndarray) -> dolfinx.
             f"got {positions.shape}"
         )
     # The geometry numbers its nodes in its own way, but within a cell both follow the order of the vertices.
-    cell_nodes = geometry.dofmaps[0]
     coordinates = geometry.x[:, : geometry.dim].copy()
-    coordinates[cell_nodes] = positions[space.dofmap.list]
+    coordinates[geometry.dofmaps[0]] = positions[space.dofmap.list]
     return dolfinx.mesh.create_geometry(
-        geometry.index_map(), cell_nodes, geometry.cmaps[0], coordinates, geometry.input_global_indices
+        geometry.index_map(),
+        geometry.dofmaps[0],
+        geometry.cmaps[0],
+        coordinates,
+        geometry.input_global_indices,
     )
-
-
-def _with_geometry(mesh: dolfinx.mesh.Mesh, geometry: dolfinx.mesh.Geometry) -> dolfinx.mesh.Mesh:
-    """Return a mesh with the topology of `mesh` itself and another geometry."""
-    joined = type(mesh._cpp_object)(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
-    # A UFL domain points back to its mesh, so the new mesh needs one of its own.
-    moved = dolfinx.mesh.Mesh(joined, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
-    moved.name = mesh.name
-    return moved

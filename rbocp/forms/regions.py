@@ -1,115 +1,200 @@
-"""What a UFL measure selects."""
-
-from __future__ import annotations
+"""A UFL measure made explicit: the entities that it selects, and its quadrature rule."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import basix
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
 
+from rbocp.backend import compiled_object
 from rbocp.errors import RbocpError
+from rbocp.forms.lowering import Expr, lowered
 from rbocp.parallel import from_all, meet
 
-NAN_ADVICE = (
-    "If a Function was interpolated from a Parameter, give the UFL expression instead: a Function cannot "
-    "follow the parameter"
-)
-# kind: (numbers per entity, the measure's usual name)
+# The quadrature points per cell beyond which FFCx would compile for hours.
+MAX_POINTS = 50_000
+# Per kind of integral: how many numbers DOLFINx takes to name an entity, and the measure's usual name.
 _KINDS = {"cell": (1, "dx"), "exterior_facet": (2, "ds"), "interior_facet": (4, "dS"), "vertex": (2, "dP")}
 
 
 @dataclass(frozen=True)
 class Region:
-    """This rank's entities, as DOLFINx integrates over them: a cell, then the local index of a facet."""
+    """One rank's part of a set of cells, facets or vertices, with a quadrature rule.
 
-    mesh: Any
-    kind: str
+    `entities` has a row for each, as DOLFINx integrates over them. A cell is its index. A boundary facet or a
+    vertex is a cell and its own index within that cell. An inner facet is two such pairs, "+" and then "-".
+    """
+
+    mesh: dolfinx.mesh.Mesh
+    kind: str  # UFL's integral type
     entities: np.ndarray
-    metadata: dict[str, Any]
+    metadata: dict[str, Any]  # that of the measure, which names the quadrature rule
 
     @classmethod
-    def of(cls, mesh: Any, integral: Any, what: str) -> Region:
-        kind, ids, data = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
+    def of(cls, mesh: dolfinx.mesh.Mesh, measure: ufl.Measure | ufl.Integral, what: str) -> Self:
+        """Return the region of one measure or integral, or raise if a tag selects nothing. Collective."""
+        kind = measure.integral_type()
         if kind not in _KINDS:
             raise RbocpError(f"{what} has a measure of the kind {kind!r}; rbocp takes dx, ds, dS and dP")
-        if integral.ufl_domain() not in (None, mesh.ufl_domain()):
+        if measure.ufl_domain() not in (None, mesh.ufl_domain()):
             raise RbocpError(f"{what} lives on another mesh than the form a")
-        (width, name), topology = _KINDS[kind], mesh.topology
-        dim = {"cell": topology.dim, "vertex": 0}.get(kind, topology.dim - 1)
+        width, name = _KINDS[kind]
+        topology = mesh.topology
+        dim = _dimension(mesh, kind)
         meet(mesh.comm)
         topology.create_entities(dim)
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
+
+        ids = measure.subdomain_id()
+        tags = measure.subdomain_data()
         if ids == "everywhere":
+            ids = 1
             everything = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
-            ids, data = 1, dolfinx.mesh.meshtags(mesh, dim, everything, 1)
-        elif getattr(data, "dim", dim) != dim:
+            tags = dolfinx.mesh.meshtags(mesh, dim, everything, ids)
+        elif getattr(tags, "dim", dim) != dim:
             raise RbocpError(
-                f"the measure {name} of {what} has tags of dimension {data.dim}, but needs {dim}"
+                f"the measure {name} of {what} has tags of dimension {tags.dim}, but needs {dim}"
             )
-        elif isinstance(data, dolfinx.mesh.MeshTags) and data.topology is not topology._cpp_object:
+        elif isinstance(tags, dolfinx.mesh.MeshTags) and tags.topology is not compiled_object(topology):
             raise RbocpError(f"the measure {name} of {what} has the tags of another mesh")
         ids = sorted(set(ids)) if isinstance(ids, tuple) else [ids]
-        found = dict(fem.forms.get_integration_domains(getattr(fem.IntegralType, kind), data, ids))
-        parts = [np.asarray(found.get(i, []), np.int32).reshape(-1, width) for i in ids]
-        for i, part in zip(ids, parts, strict=True):
+        found = dict(dolfinx.fem.forms.get_integration_domains(dolfinx.fem.IntegralType[kind], tags, ids))
+        parts = [np.asarray(found.get(tag, []), np.int32).reshape(-1, width) for tag in ids]
+        for tag, part in zip(ids, parts, strict=True):
             if not any(from_all(mesh.comm, len(part))):
-                reason = "it has no subdomain_data" if data is None else "no such entity has that tag"
-                raise RbocpError(f"the measure {name}({i}) of {what} selects nothing: {reason}")
-        return cls(mesh, kind, np.concatenate(parts), dict(integral.metadata() or {}))
+                reason = "it has no subdomain_data" if tags is None else "no such entity has that tag"
+                raise RbocpError(f"the measure {name}({tag}) of {what} selects nothing: {reason}")
+        return cls(mesh, kind, np.concatenate(parts), dict(measure.metadata() or {}))
 
     @classmethod
-    def all_of(cls, mesh: Any, measure: Any, what: str) -> list[Region]:
-        """For a measure or a sum of measures."""
-        measures = getattr(measure, "_measures", [measure])
+    def all_of(cls, mesh: dolfinx.mesh.Mesh, measure: Any, what: str) -> list[Self]:
+        """Return the regions of a user's measure, which may be a sum of measures. Collective."""
+        measures = getattr(measure, "_measures", [measure])  # UFL has no public way into a sum.
         if not all(isinstance(entry, ufl.Measure) for entry in measures):
             raise RbocpError(f"{what} needs a UFL measure, such as domain.dx(); got {measure!r:.80}")
         return [cls.of(mesh, entry, what) for entry in measures]
 
-    def where(self, chosen: np.ndarray) -> Region:
-        return replace(self, entities=self.entities[chosen])
-
     @property
-    def cells(self) -> np.ndarray:
-        return np.ascontiguousarray(self.entities[:, 0])
-
-    def corners(self) -> np.ndarray:
-        """Per entity, which vertices of its cell it has."""
-        topology = basix.topology(self.mesh.basix_cell())
-        if self.kind == "cell":
-            return np.tile(topology[-1][0], (len(self.entities), 1))
-        return np.array(topology[0 if self.kind == "vertex" else -2])[self.entities[:, 1]]
-
-    def of_corners(self, per_cell: np.ndarray) -> np.ndarray:
-        """From an array [cell, vertex], such as a dofmap, the entries at each entity's vertices."""
-        return np.take_along_axis(per_cell[self.cells], self.corners(), axis=1)
+    def dimension(self) -> int:
+        """The dimension of an entity."""
+        return _dimension(self.mesh, self.kind)
 
     @property
     def simplex(self) -> basix.CellType:
         """The shape of an entity."""
-        shapes = ("point", "interval", "triangle", "tetrahedron")
-        return getattr(basix.CellType, shapes[self.corners().shape[1] - 1])
+        return basix.cell.subentity_types(self.mesh.basix_cell())[self.dimension][0]
 
-    def turned(self) -> Region:
-        """The region with "+" and "-" exchanged, if it has sides."""
-        return (
-            replace(self, entities=np.roll(self.entities, 2, axis=1))
-            if self.kind == "interior_facet"
-            else self
-        )
+    @property
+    def has_sides(self) -> bool:
+        """Whether the entities are inner facets, which have a cell on either side."""
+        return self.kind == "interior_facet"
 
-    def seen_from(self, side: str) -> Region:
-        """Inner facets as the boundary of the cells on one side."""
-        first = 0 if side == "+" else 2
-        return replace(self, kind="exterior_facet", entities=self.entities[:, first : first + 2])
+    @property
+    def cells(self) -> np.ndarray:
+        """The cell of each entity. For an inner facet it is that on the side "+"."""
+        return np.ascontiguousarray(self.entities[:, 0])
+
+    @property
+    def places(self) -> np.ndarray:
+        """The index of each entity among those of its cell, as Basix numbers them."""
+        return np.zeros(len(self.entities), int) if self.kind == "cell" else self.entities[:, 1]
+
+    def corners(self) -> np.ndarray:
+        """Return which vertices of its cell each entity has, as [entity, corner]."""
+        return np.array(basix.topology(self.mesh.basix_cell())[self.dimension])[self.places]
+
+    def of_corners(self, per_cell: np.ndarray) -> np.ndarray:
+        """Return from an array [cell, vertex], such as a dofmap, the entries at each entity's corners."""
+        return np.take_along_axis(per_cell[self.cells], self.corners(), axis=1)
+
+    def where(self, chosen: np.ndarray | slice) -> Self:
+        """Return the region with the chosen entities only."""
+        return replace(self, entities=self.entities[chosen])
+
+    def turned(self) -> Self:
+        """Return the region with "+" and "-" exchanged, if it has sides."""
+        return replace(self, entities=np.roll(self.entities, 2, axis=1)) if self.has_sides else self
+
+    def seen_from(self, side: str) -> Self:
+        """Return inner facets as the boundary of the cells on one side."""
+        entities = self.entities[:, :2] if side == "+" else self.entities[:, 2:]
+        return replace(self, kind="exterior_facet", entities=entities)
+
+    def with_rule(self, integrands: list[Expr], degree: int) -> Self:
+        """Return the region with the rule for these integrands.
+
+        That is the rule of a quadrature element in them, whose values exist only there. Failing that it is
+        the rule that the measure names, and otherwise one of this degree.
+        """
+        for integrand in integrands:
+            for element in ufl.algorithms.extract_elements(integrand):
+                if element.has_custom_quadrature:
+                    points, weights = element.custom_quadrature()
+                    rule = dict(
+                        quadrature_rule="custom", quadrature_points=points, quadrature_weights=weights
+                    )
+                    return replace(self, metadata=rule)
+        has_points = self.kind == "vertex" or self.metadata.get("quadrature_rule") in ("vertex", "custom")
+        if has_points or self.metadata.get("quadrature_degree", -1) >= 0:
+            return self
+        return replace(self, metadata=self.metadata | {"quadrature_degree": degree})
+
+    def with_positive_rule(self, integrand: Expr, degree: int) -> Self:
+        """Return the region with a rule of positive weights, so that no square has a negative integral.
+
+        That is the rule of `with_rule`, if it will do. Some rules on tetrahedra have negative weights, and
+        the next higher one without them takes their place.
+        """
+        if self.kind == "vertex":
+            return self
+        region = self.with_rule([integrand], degree)
+        scheme = region.metadata.get("quadrature_rule", "default")
+        if scheme == "custom" and np.min(region.metadata.get("quadrature_weights", 0)) < 0:
+            raise RbocpError(
+                "the quadrature rule of an observation has negative weights, so its cost could be negative; "
+                "choose another rule or degree for its measure or its quadrature element"
+            )
+        if scheme in ("vertex", "custom") or region.dimension == 0:
+            return region
+
+        check_degree(region.metadata, region.mesh.topology.dim, "an observation")
+        degree = region.metadata["quadrature_degree"]
+        try:
+            rule_type = basix.quadrature.string_to_type(scheme)
+            while basix.make_quadrature(region.simplex, degree, rule_type)[1].min() < 0:
+                degree += 1
+        except (RuntimeError, KeyError, ValueError, AttributeError) as error:
+            raise RbocpError(
+                f"an observation's measure has no quadrature rule {scheme!r} of degree {degree}: {error}"
+            ) from error
+        return replace(region, metadata=region.metadata | {"quadrature_degree": degree})
 
     def measure(self) -> ufl.Measure:
-        """Always with the id 1, so that an integrand is compiled once for all regions."""
+        """Return the region's measure. Its id is always 1, so an integrand is compiled once for all."""
         data = [(1, self.entities.ravel())]
         return ufl.Measure(
             self.kind, domain=self.mesh, subdomain_id=1, subdomain_data=data, metadata=self.metadata
         )
+
+
+def estimated_degree(integrand: Expr) -> int:
+    """Return the degree of the rule that DOLFINx would choose for an integrand."""
+    return ufl.algorithms.estimate_total_polynomial_degree(lowered(integrand))
+
+
+def check_degree(metadata: dict, dimension: int, what: str) -> None:
+    """Raise if a measure's rule has far too many points. One of degree 2n has about n along each axis."""
+    degree = metadata.get("quadrature_degree", 0)
+    if degree > 2 * MAX_POINTS ** (1 / max(dimension, 2)):
+        raise RbocpError(
+            f"{what} needs a quadrature of degree {degree}, which is above the limit; "
+            "choose one, as in dx(degree=8)"
+        )
+
+
+def _dimension(mesh: dolfinx.mesh.Mesh, kind: str) -> int:
+    """Return the dimension of the entities in an integral of this kind."""
+    return {"cell": mesh.topology.dim, "vertex": 0}.get(kind, mesh.topology.dim - 1)

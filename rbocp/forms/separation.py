@@ -1,9 +1,9 @@
 """Split a UFL expression into Σ θ_q(μ) e_q, where no e_q holds a parameter.
 
-Tensor algebra and derivatives are written out first, so that the rules here are about scalars only.
+Tensor algebra and derivatives are written out first, so that the rules here are about scalars only. An
+expression is then split from its leaves up. A part without parameters is one term with the coefficient 1, a
+part that is uniform in space is one coefficient, and every other part needs a rule in `_Splitter._operator`.
 """
-
-from __future__ import annotations
 
 import math
 from collections.abc import Iterable
@@ -16,19 +16,20 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 from rbocp.discrete.affine import MAX_TERMS
 from rbocp.errors import RbocpError
-from rbocp.forms.lowering import Expr, shown, written_out
-from rbocp.parameters import theta as thetas
-from rbocp.parameters.box import Box
+from rbocp.forms.definition import Parameter, box_of
+from rbocp.forms.lowering import Expr, decided, shown, written_out
 from rbocp.parameters.centring import centred
-from rbocp.parameters.theta import Theta
+from rbocp.parameters.theta import Theta, add, apply, describe, multiply, power, split_number
 
+# Σ θ_q(μ) e_q, as {θ_q: e_q}.
 Terms = dict[Theta, Expr]
 
 # Limits that keep a refusal quick: the products formed for one expression, and the length of one θ as text.
 MAX_PRODUCTS = 40 * MAX_TERMS
 MAX_THETA = 100_000
 
-_NAMES = {
+# The operations of a coefficient, by the name of their class in UFL.
+_OPERATIONS = {
     "Sqrt": "sqrt", "Exp": "exp", "Ln": "log", "Sin": "sin", "Cos": "cos", "Tan": "tan", "Sinh": "sinh",
     "Cosh": "cosh", "Tanh": "tanh", "Asin": "asin", "Acos": "acos", "Atan": "atan", "Atan2": "atan2",
     "Erf": "erf", "Abs": "abs", "MinValue": "min", "MaxValue": "max", "Conditional": "if", "LT": "lt",
@@ -37,37 +38,27 @@ _NAMES = {
 }  # fmt: skip
 
 
-class Coefficient(ufl.Constant):
-    """A θ that stands in an expression until it is separated out."""
+class Placeholder(ufl.Constant):
+    """A coefficient θ(μ) that stands in an expression until it is separated out."""
 
-    def __init__(self, domain: Any, theta: Theta) -> None:
-        super().__init__(domain)
-        self._theta = theta
+    def __init__(self, mesh: Any, theta: Theta) -> None:
+        super().__init__(mesh)
+        self.theta = theta
 
     def __str__(self) -> str:
-        return thetas.describe(self._theta)
+        return describe(self.theta)
 
 
-def as_expression(domain: Any, theta: Theta) -> Expr:
-    return ufl.as_ufl(theta) if isinstance(theta, float) else Coefficient(domain, theta)
-
-
-def check_count(count: int, limit: int = MAX_TERMS) -> None:
-    if count > limit:
-        raise RbocpError(
-            f"a form is too large to separate within the limit of {MAX_TERMS} terms; "
-            "look for high powers or long products of sums that mix parameters and x"
-        )
+class _Inseparable(Exception):
+    """No rule splits the part of an expression that is this exception's argument."""
 
 
 def scalar(value: Any, what: str) -> Expr:
-    """A user's datum as a UFL scalar."""
+    """Check a user's datum, and return it as a UFL scalar. Messages call it `what`."""
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
         value = value.item()
     if isinstance(value, int | float):
-        if not math.isfinite(value):
-            raise RbocpError(f"{what} is {value}; NaN and infinity are not valid data")
-        return ufl.as_ufl(float(value))
+        return ufl.as_ufl(float(_finite(value, what)))
     if not isinstance(value, classes.Expr) or value.ufl_shape or value.ufl_free_indices:
         raise RbocpError(
             f"{what} must be a real number or a scalar UFL expression, such as a DOLFINx Function or a "
@@ -78,30 +69,17 @@ def scalar(value: Any, what: str) -> Expr:
     return value
 
 
-def has_parameters(expression: Expr) -> bool:
-    return any(hasattr(node, "_theta") for node in traverse_unique_terminals(expression))
-
-
 def coefficient(value: Any, what: str) -> Theta:
-    """A datum that may depend on the parameters alone."""
+    """Check a user's datum that may depend on the parameters alone, and return it as a function of μ."""
     expression = scalar(value, what)
     theta = as_theta(_written_out(expression, what))
     if theta is None:
         raise RbocpError(f"{what} may depend on the parameters but not on x; got {shown(expression)}")
-    if isinstance(theta, float) and not math.isfinite(theta):
-        raise RbocpError(f"{what} is {theta}; NaN and infinity are not valid data")
-    return theta
-
-
-def as_theta(expression: Expr) -> Theta | None:
-    """A written-out scalar as a function of μ, or None if it varies in space."""
-    splitter = _Splitter()
-    splitter.survey(expression)
-    return splitter.uniform[expression]
+    return _finite(theta, what) if isinstance(theta, float) else theta
 
 
 def separate(expression: Expr, what: str) -> Terms:
-    """The terms of a scalar, by their coefficient."""
+    """Return the terms of a scalar by their coefficient, or raise if it does not separate."""
     if not has_parameters(expression):
         return {} if isinstance(expression, classes.Zero) else {1.0: expression}
     try:
@@ -113,63 +91,215 @@ def separate(expression: Expr, what: str) -> Terms:
         ) from None
 
 
+def has_parameters(expression: Expr) -> bool:
+    """Tell whether an expression holds a parameter, or a placeholder for a coefficient."""
+    return any(isinstance(node, Parameter | Placeholder) for node in traverse_unique_terminals(expression))
+
+
+def as_theta(expression: Expr) -> Theta | None:
+    """Return a written-out scalar as a function of μ, or None if it varies in space."""
+    return _Splitter().survey(expression)
+
+
+def as_expression(mesh: Any, theta: Theta) -> Expr:
+    """Return a UFL scalar that stands for this coefficient."""
+    return ufl.as_ufl(theta) if isinstance(theta, float) else Placeholder(mesh, theta)
+
+
 def factored(expression: Expr) -> tuple[float, Expr]:
-    """The leading number and the rest. Terms that differ by that number can share a compiled kernel."""
+    """Return the leading number and the rest. Terms that differ by that number share a compiled kernel."""
     number = 1.0
     while isinstance(expression, classes.Product) and isinstance(
         expression.ufl_operands[0], classes.RealValue
     ):
-        number, expression = number * float(expression.ufl_operands[0]), expression.ufl_operands[1]
+        factor, expression = expression.ufl_operands
+        number *= float(factor)
     if isinstance(expression, classes.RealValue):
         return number * float(expression), ufl.as_ufl(1.0)
     return number, expression
 
 
+def check_count(count: int, limit: int = MAX_TERMS) -> None:
+    """Raise if the number of terms, or another measure of a form's size, is above its limit."""
+    if count > limit:
+        raise RbocpError(
+            f"a form is too large to separate within the limit of {MAX_TERMS} terms; "
+            "look for high powers or long products of sums that mix parameters and x"
+        )
+
+
+def _finite(number: float, what: str) -> float:
+    """Return the number, or raise if it is NaN or infinite."""
+    if not math.isfinite(number):
+        raise RbocpError(f"{what} is {number}; NaN and infinity are not valid data")
+    return number
+
+
 def _written_out(expression: Expr, what: str) -> Expr:
+    """Write out a user's scalar. UFL works out operations on numbers meanwhile, and that may fail."""
     try:
         return written_out(expression)
     except (ValueError, ArithmeticError) as error:
         raise RbocpError(f"cannot evaluate {what}: {error}") from error
 
 
-class _Inseparable(Exception):
-    pass
+class _Splitter:
+    """Splits expressions into terms. It remembers each part, so that shared parts cost once."""
+
+    def __init__(self) -> None:
+        self._seen: set[Expr] = set()
+        self._uniform: dict[Expr, Theta | None] = {}  # each part as a function of μ; None if it varies in x
+        self._parametric: set[Expr] = set()  # the parts that hold a parameter
+        self._terms: dict[Expr, Terms] = {}
+        self._products = 0
+
+    def survey(self, expression: Expr) -> Theta | None:
+        """Find out which parts are uniform and which parametric, and return the whole as `as_theta` does."""
+        if expression not in self._seen:
+            for node in unique_post_traversal(expression, self._seen):
+                self._uniform[node] = _node_as_theta(
+                    node, [self._uniform[part] for part in node.ufl_operands]
+                )
+                check_count(len(repr(self._uniform[node])), MAX_THETA)
+                if isinstance(node, Parameter | Placeholder) or self._parametric.intersection(
+                    node.ufl_operands
+                ):
+                    self._parametric.add(node)
+        return self._uniform[expression]
+
+    def split(self, node: Expr) -> Terms:
+        """Return the terms of a written-out scalar, or raise `_Inseparable`."""
+        theta = self.survey(node)
+        if node not in self._parametric:
+            return _collect([(1.0, node)])
+        if theta is not None:
+            return _collect([(theta, 1.0)])
+        if node not in self._terms:
+            # A condition is true or false, and so has no terms.
+            operands = node.ufl_operands[1:] if isinstance(node, classes.Conditional) else node.ufl_operands
+            parts = [self.split(operand) for operand in operands]
+            try:
+                self._terms[node] = self._operator(node, parts)
+            except _Inseparable:
+                self._terms[node] = self._by_cases(node)
+        return self._terms[node]
+
+    def _operator(self, node: Expr, parts: list[Terms]) -> Terms:
+        """Return the terms of an operation from `parts`, which are those of its operands."""
+        first = parts[0]
+        match node:
+            case classes.Sum():
+                shorter, longer = sorted(parts, key=len)
+                return _collect(shorter.items(), longer)
+            case classes.Product() if min(map(len, parts)) > 1:
+                return self._product(_centred(first, node), _centred(parts[1], node))
+            case classes.Product():
+                return self._product(*parts)
+            case classes.Restricted():
+                return _collect((theta, term(node.side())) for theta, term in first.items())
+            case classes.Division():
+                return self._product(first, self._power(parts[1], -1.0, node))
+            case classes.Abs():
+                theta, term = _as_product(first, node)
+                return _collect([(apply("abs", theta), abs(term))])
+            case classes.Exp():  # exp(θ + g) = exp θ exp g
+                theta, g = _as_shift(first, node)
+                return _collect([(apply("exp", theta), ufl.exp(g))])
+            case classes.Sin():  # sin(θ + g) = cos θ sin g + sin θ cos g
+                theta, g = _as_shift(first, node)
+                return _collect([(apply("cos", theta), ufl.sin(g)), (apply("sin", theta), ufl.cos(g))])
+            case classes.Cos():  # cos(θ + g) = cos θ cos g − sin θ sin g
+                theta, g = _as_shift(first, node)
+                return _collect([(apply("cos", theta), ufl.cos(g)), (apply("sin", theta), -ufl.sin(g))])
+            case classes.Sqrt():
+                return self._power(first, 0.5, node)
+            case classes.Power() if isinstance(exponent := self._uniform[node.ufl_operands[1]], float):
+                return self._power(first, exponent, node)
+            case classes.Conditional() if node.ufl_operands[0] not in self._parametric:
+                return _piecewise(node.ufl_operands[0], *parts)
+            case classes.Conditional() if (test := self._uniform[node.ufl_operands[0]]) is not None:
+                then = [(apply("if", test, theta, 0.0), term) for theta, term in first.items()]
+                otherwise = [(apply("if", test, 0.0, theta), term) for theta, term in parts[1].items()]
+                return _collect(then + otherwise)
+        raise _Inseparable(node)
+
+    def _by_cases(self, node: Expr) -> Terms:
+        """Split a function of piecewise data piece by piece, such as 1/conditional(x[0] < 0.5, k, 1)."""
+        parts = list(unique_pre_traversal(node))
+        for part in parts[1:]:
+            match part:
+                case classes.Conditional(ufl_operands=(condition, *_)) if condition not in self._parametric:
+                    self._spend(len(parts))
+                    try:
+                        cases = [self.split(decided(node, condition, holds)) for holds in (True, False)]
+                        return _piecewise(condition, *cases)
+                    except (_Inseparable, ValueError, ArithmeticError):
+                        break
+        raise _Inseparable(node)
+
+    def _product(self, left: Terms, right: Terms) -> Terms:
+        """Multiply out two sums: (Σ s · m a) (Σ t · n b) = Σ s t m n · a b, where m and n are numbers."""
+        self._spend(len(left) * len(right))
+        firsts = [(theta, *factored(term)) for theta, term in left.items()]
+        seconds = [(theta, *factored(term)) for theta, term in right.items()]
+        return _collect((multiply(s, t, m, n), a * b) for s, m, a in firsts for t, n, b in seconds)
+
+    def _power(self, terms: Terms, exponent: float, node: Expr) -> Terms:
+        """Raise a sum to a whole positive power by repeated squaring, or a single product to any power."""
+        if exponent == 1 or (not terms and exponent > 0):
+            return terms
+        if exponent.is_integer() and exponent > 0 and len(terms) > 1:
+            check_count(int(exponent))
+            terms = _centred(terms, node)
+            half = self._power(terms, exponent // 2, node)
+            square = self._product(half, half)
+            return self._product(square, terms) if exponent % 2 else square
+        theta, term = _as_product(terms, node)
+        literal = int(exponent) if exponent.is_integer() else exponent
+        return _collect([(power(theta, exponent), 1.0 / term if exponent == -1 else term**literal)])
+
+    def _spend(self, products: int) -> None:
+        """Count work towards `MAX_PRODUCTS`."""
+        self._products += products
+        check_count(self._products, MAX_PRODUCTS)
 
 
-def _theta(node: Expr, arguments: list[Any]) -> Theta | None:
-    """One node as a function of μ, given the same for its operands."""
-    if hasattr(node, "_theta"):
-        return node._theta
-    if isinstance(node, classes.Constant | classes.Zero) and node.ufl_shape:
-        return None
-    if isinstance(node, classes.RealValue | classes.Zero):
-        return None if node.ufl_free_indices else float(node)
-    if isinstance(node, classes.Constant):
-        return float(node.value)
-    if isinstance(node, classes.Indexed):
-        array, indices = node.ufl_operands
-        if isinstance(array, classes.Constant) and all(isinstance(i, classes.FixedIndex) for i in indices):
-            return float(array.value[tuple(int(i) for i in indices)])
-    if None in arguments:
-        return None
-    match name := type(node).__name__:
-        case "Sum":
-            return thetas.add(*arguments)
-        case "Product":
-            return thetas.multiply(*arguments)
-        case "Division":
-            return thetas.multiply(arguments[0], thetas.power(arguments[1], -1.0))
-        case "Power":
-            return thetas.power(*arguments)
-        case "PositiveRestricted" | "NegativeRestricted":
-            return arguments[0]
-    return thetas.apply(_NAMES[name], *arguments) if name in _NAMES else None
+def _node_as_theta(node: Expr, operands: list[Any]) -> Theta | None:
+    """Return one node as a function of μ, or None if it is no uniform scalar, given that for its operands."""
+    match node:
+        case Parameter():
+            return ("parameter", node.name)
+        case Placeholder():
+            return node.theta
+        case classes.Constant():
+            return None if node.ufl_shape else float(node.value)
+        case classes.RealValue() | classes.Zero():
+            return None if node.ufl_shape or node.ufl_free_indices else float(node)
+        case classes.Indexed(ufl_operands=(classes.Constant() as array, indices)):
+            is_fixed = all(isinstance(index, classes.FixedIndex) for index in indices)
+            return float(array.value[tuple(map(int, indices))]) if is_fixed else None
+        case _ if None in operands:
+            return None
+        case classes.Sum():
+            return add(*operands)
+        case classes.Product():
+            return multiply(*operands)
+        case classes.Division():
+            return multiply(operands[0], power(operands[1], -1.0))
+        case classes.Power():
+            return power(*operands)
+        case classes.Restricted():
+            return operands[0]
+    operation = _OPERATIONS.get(type(node).__name__)
+    return apply(operation, *operands) if operation else None
 
 
 def _collect(pairs: Iterable[tuple[Theta, Expr]], start: Terms | None = None) -> Terms:
+    """Add pairs (θ, e) to the terms `start`. Those whose coefficients differ by a number become one term."""
     terms = dict(start or {})
     for theta, expression in pairs:
-        (number, monic), (factor, rest) = thetas.split_number(theta), factored(ufl.as_ufl(expression))
+        number, monic = split_number(theta)
+        factor, rest = factored(ufl.as_ufl(expression))
         number *= factor
         if number == 0 or isinstance(rest, classes.Zero):
             continue
@@ -183,14 +313,13 @@ def _collect(pairs: Iterable[tuple[Theta, Expr]], start: Terms | None = None) ->
 
 
 def _centred(terms: Terms, node: Expr) -> Terms:
-    """The terms of a factor of `node`, rewritten so that multiplying them out cancels no offset.
+    """Rewrite the terms of a factor of `node`, so that multiplying them out cancels no offset.
 
     (T − T₀)⁴, with a field T and a parameter T₀ that are both near 300, would lose ten digits.
     """
-    leaves = traverse_unique_terminals(node)
-    ranges = {leaf.name: leaf._range for leaf in leaves if hasattr(leaf, "_range")}
+    parameters = {leaf.name: leaf for leaf in traverse_unique_terminals(node) if isinstance(leaf, Parameter)}
     try:
-        shares = centred(terms, Box([ranges[name] for name in sorted(ranges)]))
+        shares = centred(terms, box_of([parameters[name] for name in sorted(parameters)]))
     except RbocpError:  # A coefficient is that of a geometry map, or has no value on a part of the box.
         return terms
     if shares.keys() == terms.keys():
@@ -198,148 +327,28 @@ def _centred(terms: Terms, node: Expr) -> Terms:
     return _collect((theta, share * terms[old]) for theta, parts in shares.items() for old, share in parts)
 
 
-def _single(terms: Terms, node: Expr) -> tuple[Theta, Expr]:
-    """Terms that share their function of x, as one."""
+def _as_product(terms: Terms, node: Expr) -> tuple[Theta, Expr]:
+    """Return θ and g if the terms add up to θ(μ) g(x). Otherwise `node` is inseparable."""
     if len(terms) == 1:
         return next(iter(terms.items()))
     parts = {theta: factored(term) for theta, term in terms.items()}
-    expressions = {rest for _, rest in parts.values()}
-    if len(expressions) != 1:
+    functions = {rest for _, rest in parts.values()}
+    if len(functions) != 1:
         raise _Inseparable(node)
-    return thetas.add(*(thetas.multiply(number, t) for t, (number, _) in parts.items())), expressions.pop()
+    return add(*(multiply(number, theta) for theta, (number, _) in parts.items())), functions.pop()
 
 
-def _shift(terms: Terms, node: Expr) -> tuple[Theta, Expr]:
-    """Terms of the form θ(μ) + g(x), as θ and g."""
+def _as_shift(terms: Terms, node: Expr) -> tuple[Theta, Expr]:
+    """Return θ and g if the terms add up to θ(μ) + g(x). Otherwise `node` is inseparable."""
     numbers: dict[Theta, Any] = {theta: as_theta(term) for theta, term in terms.items() if theta != 1.0}
     if None in numbers.values():
         raise _Inseparable(node)
-    return thetas.add(*map(thetas.multiply, numbers, numbers.values())), terms.get(1.0, classes.Zero())
+    return add(*map(multiply, numbers, numbers.values())), terms.get(1.0, classes.Zero())
 
 
-def _choice(condition: Expr, then: Terms, otherwise: Terms) -> Terms:
+def _piecewise(condition: Expr, then: Terms, otherwise: Terms) -> Terms:
+    """Return the terms of a conditional whose condition holds no parameter."""
     return _collect(
-        (t, ufl.conditional(condition, then.get(t, 0.0), otherwise.get(t, 0.0))) for t in then | otherwise
+        (theta, ufl.conditional(condition, then.get(theta, 0.0), otherwise.get(theta, 0.0)))
+        for theta in then | otherwise
     )
-
-
-def _decided(expression: Expr, condition: Expr, branch: int) -> Expr:
-    """With every conditional on this condition replaced by its operand `branch`."""
-    new: dict[Expr, Expr] = {}
-    for node in unique_post_traversal(expression):
-        operands = [new[operand] for operand in node.ufl_operands]
-        if isinstance(node, classes.Conditional) and node.ufl_operands[0] == condition:
-            new[node] = operands[branch]
-        else:
-            new[node] = ufl.as_ufl(node._ufl_expr_reconstruct_(*operands)) if operands else node
-    return new[expression]
-
-
-class _Splitter:
-    """Remembers each part of an expression, so that shared parts cost once."""
-
-    def __init__(self) -> None:
-        self.uniform: dict[Expr, Theta | None] = {}
-        self.parametric: set[Expr] = set()
-        self._seen: set[Expr] = set()
-        self._terms: dict[Expr, Terms] = {}
-        self._products = 0
-
-    def survey(self, expression: Expr) -> None:
-        if expression in self._seen:
-            return
-        for node in unique_post_traversal(expression, self._seen):
-            theta = self.uniform[node] = _theta(node, [self.uniform[part] for part in node.ufl_operands])
-            check_count(len(repr(theta)), MAX_THETA)
-            if hasattr(node, "_theta") or not self.parametric.isdisjoint(node.ufl_operands):
-                self.parametric.add(node)
-
-    def _spend(self, products: int) -> None:
-        self._products += products
-        check_count(self._products, MAX_PRODUCTS)
-
-    def split(self, node: Expr) -> Terms:
-        self.survey(node)
-        if node not in self.parametric:
-            return _collect([(1.0, node)])
-        if (theta := self.uniform[node]) is not None:
-            return _collect([(theta, 1.0)])
-        if node not in self._terms:
-            operands = node.ufl_operands[isinstance(node, classes.Conditional) :]
-            parts = [self.split(operand) for operand in operands]
-            try:
-                self._terms[node] = self._operator(node, parts)
-            except _Inseparable:
-                self._terms[node] = self._by_cases(node)
-        return self._terms[node]
-
-    def _by_cases(self, node: Expr) -> Terms:
-        """A function of piecewise data separates piece by piece, as 1/conditional(x[0] < 0.5, k, 1) does."""
-        parts = list(unique_pre_traversal(node))
-        for part in parts[1:]:
-            if isinstance(part, classes.Conditional) and part.ufl_operands[0] not in self.parametric:
-                self._spend(len(parts))
-                condition = part.ufl_operands[0]
-                try:
-                    return _choice(condition, *(self.split(_decided(node, condition, b)) for b in (1, 2)))
-                except (_Inseparable, ValueError, ArithmeticError):
-                    break
-        raise _Inseparable(node)
-
-    def _operator(self, node: Expr, parts: list[Terms]) -> Terms:
-        first = parts[0]
-        match node:
-            case classes.Sum():
-                shorter, longer = sorted(parts, key=len)
-                return _collect(shorter.items(), longer)
-            case classes.Product():
-                if min(map(len, parts)) > 1:
-                    parts = [_centred(terms, node) for terms in parts]
-                return self._product(*parts)
-            case classes.Restricted():
-                return _collect((theta, term(node.side())) for theta, term in first.items())
-            case classes.Division():
-                return self._product(first, self._power(parts[1], -1.0, node))
-            case classes.Abs():
-                theta, term = _single(first, node)
-                return _collect([(thetas.apply("abs", theta), abs(term))])
-            case classes.Exp():
-                theta, term = _shift(first, node)
-                return _collect([(thetas.apply("exp", theta), ufl.exp(term))])
-            case classes.Sin() | classes.Cos():
-                theta, g = _shift(first, node)
-                same, other = (
-                    (ufl.sin(g), ufl.cos(g)) if isinstance(node, classes.Sin) else (ufl.cos(g), -ufl.sin(g))
-                )
-                return _collect([(thetas.apply("cos", theta), same), (thetas.apply("sin", theta), other)])
-            case classes.Sqrt():
-                return self._power(first, 0.5, node)
-            case classes.Power() if isinstance(exponent := self.uniform[node.ufl_operands[1]], float):
-                return self._power(first, exponent, node)
-            case classes.Conditional() if node.ufl_operands[0] not in self.parametric:
-                return _choice(node.ufl_operands[0], *parts)
-            case classes.Conditional() if (test := self.uniform[node.ufl_operands[0]]) is not None:
-                then = [(thetas.apply("if", test, t, 0.0), e) for t, e in first.items()]
-                return _collect(then + [(thetas.apply("if", test, 0.0, t), e) for t, e in parts[1].items()])
-        raise _Inseparable(node)
-
-    def _product(self, left: Terms, right: Terms) -> Terms:
-        self._spend(len(left) * len(right))
-        firsts, seconds = ([(t, *factored(term)) for t, term in terms.items()] for terms in (left, right))
-        return _collect((thetas.multiply(s, t, m, n), a * b) for s, m, a in firsts for t, n, b in seconds)
-
-    def _power(self, terms: Terms, exponent: float, node: Expr) -> Terms:
-        if exponent == 1 or (not terms and exponent > 0):
-            return terms
-        if exponent.is_integer() and exponent > 0 and len(terms) > 1:
-            check_count(int(exponent))
-            terms = _centred(terms, node)
-            half = self._power(terms, exponent // 2, node)
-            square = self._product(half, half)
-            return self._product(square, terms) if exponent % 2 else square
-        theta, term = _single(terms, node)
-        if exponent == -1:
-            return _collect([(thetas.power(theta, exponent), 1.0 / term)])
-        return _collect(
-            [(thetas.power(theta, exponent), term ** (int(exponent) if exponent.is_integer() else exponent))]
-        )

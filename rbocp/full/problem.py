@@ -1,7 +1,5 @@
 """A parametrized optimal control problem, from UFL."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Sequence
 from dataclasses import fields
@@ -12,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rbocp.backend import compiled_object
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.stability import RayleighBound
 from rbocp.compilation_log import new_stretch
@@ -22,22 +21,20 @@ from rbocp.discrete.operators import Operators
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler
-from rbocp.forms.boundary import boundary_values
 from rbocp.forms.channels import BUILDERS
-from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter
+from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter, box_of
 from rbocp.forms.discretization import at_reference, check_data, discretize, report_unused
 from rbocp.forms.geometry import Geometry
-from rbocp.forms.inputs import check_inputs, fresh_ghosts
-from rbocp.forms.linearity import check_form, is_zero
+from rbocp.forms.inputs import Inputs, check_form, check_numbers, check_space, fresh_ghosts, is_zero
 from rbocp.forms.moved_mesh import moved_space
-from rbocp.forms.numbering import Numbering, check_space
+from rbocp.forms.numbering import Numbering
 from rbocp.forms.separation import coefficient
 from rbocp.full.constants import Analysis, check_coercive
+from rbocp.full.eigenvalues import is_definite
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
 from rbocp.model.solution import Field, Solution
 from rbocp.parallel import check_shared, guarded, on_root
-from rbocp.parameters.box import Box
 from rbocp.parameters.theta import ThetaTable
 from rbocp.threads import threads_for
 
@@ -45,6 +42,7 @@ logger = logging.getLogger(__name__)
 
 
 def _listed(given: Any, kinds: tuple[type, ...], name: str, required: bool = False) -> list[Any]:
+    """Return the argument `name`, which is None, one item or several, as a list of items of these kinds."""
     items = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
     if (required and not items) or not all(isinstance(item, kinds) for item in items):
         raise RbocpError(
@@ -55,13 +53,14 @@ def _listed(given: Any, kinds: tuple[type, ...], name: str, required: bool = Fal
 
 
 def _check_a(a: Any) -> None:
+    """Raise unless `a` is a bilinear form other than zero."""
     check_form(a, 2, "the form a")
     if is_zero(a):
         raise RbocpError("the form a is zero, and so not coercive")
 
 
 def _own_constants(constants: Constants | None, table: ThetaTable) -> np.ndarray:
-    """The coefficients that are the problem's own β, γ, κ and ρ₁."""
+    """Return the indices in `table` of the user's β, γ, κ and ρ₁, with NONE for each that is left out."""
     own = (_listed(constants, (Constants,), "constants") or [Constants()])[0]
     values = [(getattr(own, field.name), f"the constant {field.name}") for field in fields(own)]
     return np.array(
@@ -70,11 +69,91 @@ def _own_constants(constants: Constants | None, table: ThetaTable) -> np.ndarray
 
 
 class Problem:
-    """Minimize Σ observations + α/2 ‖u‖² over admissible u, subject to a(y, v) = b(u, v) + f(v).
+    """A linear-quadratic optimal control problem that depends on parameters, stated in UFL.
 
-    `inner_product` gives the norm of the state, by default that of the symmetric part of `a` at the reference
-    parameter. With `geometry`, all forms and data are written as on the physical domain. Constructing and
-    solving are collective, and every rank gets the same numbers.
+    For each value μ of the parameters, it finds the control u and the state y that solve::
+
+        minimize    Σ ½ ∫ weight (y − target)² + α/2 ‖u‖²
+        subject to  a(y, v) = b(u, v) + f(v) for all v,    u admissible.
+
+    Each `Observation` gives a term of the sum. A `Control` or `Actuators` gives b, ‖u‖ and the admissible
+    set. The state is scalar and P1, on intervals, triangles or tetrahedra. Call `solve` for one finite
+    element solution, or give the problem to `greedy` for a reduced model.
+
+    Forms and data may hold a `Parameter` wherever they separate into a sum of (function of the parameters) ·
+    (function of x). Each term is assembled once, here. So the values of Constants and Functions are read
+    now, and later changes to them have no effect.
+
+    Under MPI, all ranks must construct the problem and call its methods together, with the same numbers and
+    Constants. Every rank gets the same results.
+
+    Parameters
+    ----------
+    parameters : list of Parameter
+        All parameters that the problem uses, in the order of a row of samples. It may be empty.
+    a : ufl.Form
+        The bilinear form of the state equation, on ``dx``, ``ds``, ``dS`` or ``dP``. Its trial and test
+        functions give the space and the mesh. It must be coercive for every μ, and need not be symmetric.
+    control : Control, Actuators, or list of them
+        The controls. With several, b and ‖u‖² are sums over all, and ``solution.control[i]`` is the i-th.
+    observation : Observation or list of them
+        What the state should be, and where.
+    alpha : float or UFL expression
+        The price α > 0 of the control. It may depend on the parameters, but not on x.
+    f : ufl.Form, optional
+        A linear form, for the sources and fluxes that are not controlled.
+    bcs : dolfinx.fem.DirichletBC or list of them, optional
+        The Dirichlet conditions, from `Domain.dirichlet` or DOLFINx's ``dirichletbc``. Where they overlap,
+        the last one holds. With none, `a` needs a Robin or a reaction term.
+    inner_product : ufl.Form, optional
+        The bilinear form that gives the norm of state and adjoint, taken at the reference parameter. The
+        default is the symmetric part of `a`.
+    geometry : AffineMap or list of them, optional
+        How the domain depends on the parameters. All forms and data are then written as on the physical
+        domain.
+    constants : Constants, optional
+        Stability constants of your own, for ``bound="paper"``.
+
+    Attributes
+    ----------
+    parameters : Box
+        The parameters' ranges. It has ``names`` and ``reference``, and gives samples with ``grid(*counts)``
+        and ``random(count, seed=0)``.
+    space : dolfinx.fem.FunctionSpace
+        The space of the form `a`.
+    mesh : dolfinx.mesh.Mesh
+        The mesh of that space, before any geometry map.
+    comm : mpi4py.MPI.Comm
+        The communicator of that mesh.
+
+    Raises
+    ------
+    RbocpError
+        If an argument is invalid: for instance, a form is nonlinear or does not separate, a measure selects
+        nothing, data hold NaN, `a` is not coercive, or no control is admissible. Data are checked at the
+        reference parameter, at up to 64 corners of the box and at 100 points inside.
+
+    Examples
+    --------
+    Heat a rod with cold ends, so that its temperature comes close to 1:
+
+    >>> from mpi4py import MPI
+    >>> import dolfinx, rbocp, ufl
+    >>> rod = rbocp.Domain(dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 8))
+    >>> y, v = ufl.TrialFunction(rod.space), ufl.TestFunction(rod.space)
+    >>> k = rbocp.Parameter(rod.mesh, "conductivity", 0.5, 2)
+    >>> problem = rbocp.Problem(
+    ...     parameters=[k],
+    ...     a=k * y.dx(0) * v.dx(0) * ufl.dx,
+    ...     bcs=rod.dirichlet(0),
+    ...     control=rbocp.Control(ufl.dx, lower=0, upper=3),
+    ...     observation=rbocp.Observation(1, ufl.dx),
+    ...     alpha=0.01,
+    ... )
+    >>> problem
+    Problem(conductivity in [0.5, 2]; 7 unknowns in 1D, 1 terms in a, control: field)
+    >>> round(problem.solve({"conductivity": 1}).cost, 3)
+    0.333
     """
 
     def __init__(
@@ -91,6 +170,7 @@ class Problem:
         geometry: AffineMap | Sequence[AffineMap] = (),
         constants: Constants | None = None,
     ) -> None:
+        # Without a space there is no communicator, and so this error cannot wait for the collective checks.
         if not isinstance(a, ufl.Form) or not a.arguments():
             _check_a(a)
         self.space = a.arguments()[0].ufl_function_space()
@@ -99,78 +179,64 @@ class Problem:
         with guarded(self.comm), threads_for(self.space.dofmap.index_map.size_global, self.comm.size):
             release_dropped(self.comm)
             new_stretch()
-            inputs = {
-                "a": a,
-                "f": f,
-                "bcs": _listed(bcs, (fem.DirichletBC,), "bcs"),
-                "control": _listed(control, tuple(BUILDERS), "control", required=True),
-                "observation": _listed(observation, (Observation,), "observation", required=True),
-                "alpha": alpha,
-                "inner_product": inner_product,
-                "geometry": _listed(geometry, (AffineMap,), "geometry"),
-            }
-            parameters = _listed(parameters, (Parameter,), "parameters")
-            self.parameters = Box([parameter._range for parameter in parameters])
+            inputs = Inputs(
+                a=a,
+                f=f,
+                bcs=_listed(bcs, (fem.DirichletBC,), "bcs"),
+                control=_listed(control, tuple(BUILDERS), "control", required=True),
+                observation=_listed(observation, (Observation,), "observation", required=True),
+                alpha=alpha,
+                inner_product=inner_product,
+                geometry=_listed(geometry, (AffineMap,), "geometry"),
+                constants=constants,
+                parameters=_listed(parameters, (Parameter,), "parameters"),
+            )
+            self.parameters = box_of(inputs.parameters)
             try:
                 _check_a(a)
                 check_space(self.space)
-                check_inputs(
-                    self.mesh, inputs | {"constants": constants, "parameters": self.parameters.ranges}
-                )
+                check_numbers(self.mesh, inputs)
                 with fresh_ghosts(self.mesh, inputs):
-                    self._translate(inputs, parameters)
+                    numbering = Numbering(self.space, self._fixed_dofs(inputs.bcs))
+                    self._assembler = Assembler(Geometry(numbering, inputs.geometry, self.parameters))
+                    self._operators = discretize(inputs, self._assembler, is_definite, PetscSolver)
             except RecursionError:
                 raise RbocpError(
                     "an expression is nested deeper than Python's recursion limit allows UFL to go; write a "
                     "long sum as a sum of integrals, or raise the limit with sys.setrecursionlimit"
                 ) from None
+            if self.comm.rank == 0:
+                report_unused(self._operators.table)
             self._supplied = _own_constants(constants, self._operators.table)
             check_data(self._operators)
 
             self._default_product = inner_product is None
             self._least, self._coercivity = on_root(self.comm, self._analyse)
-            self._solver = FullSolver(self._operators, self._assembler.numbering.owners, self.comm)
+            self._solver = FullSolver(self._operators, numbering.owners, self.comm)
 
-    def _translate(self, inputs: dict[str, Any], parameters: Sequence[Parameter]) -> None:
-        """Turn the user's forms and data into arrays."""
-        box = self.parameters
-        bcs = inputs["bcs"]
+    def _fixed_dofs(self, bcs: list[fem.DirichletBC]) -> np.ndarray:
+        """Return this rank's dofs with a Dirichlet condition, or raise if one belongs to another space."""
         for bc in bcs:
             if (
-                bc.function_space.mesh is not self.mesh._cpp_object
-                or bc.function_space.element != self.space._cpp_object.element
+                bc.function_space.mesh is not compiled_object(self.mesh)
+                or bc.function_space.element != compiled_object(self.space).element
             ):
                 raise RbocpError("a Dirichlet condition belongs to another space than the form a")
-        fixed = np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
-        table = ThetaTable(box.names)
-        self._assembler = Assembler(Geometry(Numbering(self.space, fixed), inputs["geometry"], box))
-        self._operators = discretize(
-            self._assembler,
-            table,
-            box,
-            a=inputs["a"],
-            f=inputs["f"],
-            boundary=boundary_values(self._assembler, bcs, parameters),
-            controls=inputs["control"],
-            observations=inputs["observation"],
-            alpha=coefficient(inputs["alpha"], "alpha"),
-            inner_product=inputs["inner_product"],
-        )
-        if self.comm.rank == 0:
-            report_unused(table)
+        return np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
 
     def _analyse(self) -> tuple[float, RayleighBound]:
+        """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
         analysis = Analysis(self._operators, self._default_product)
         return analysis.least, analysis.coercivity()
 
     @cached_property
     def _certifier(self) -> Certifier:
-        """Collective on first use. The constants that only certificates need are computed here."""
-        y, v, n = ufl.TrialFunction(self.space), ufl.TestFunction(self.space), self.unknowns
-        terms = self._assembler.form(
-            (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx, 2, "the H1 product"
-        )
-        sobolev = at_reference(terms, self.parameters, self._operators.space.dofs)[:n, :n]
+        """The certifier, with the constants that only certificates need. Collective on first use."""
+        y = ufl.TrialFunction(self.space)
+        v = ufl.TestFunction(self.space)
+        form = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx
+        terms = self._assembler.valid_form(form, "the H1 product")
+        sobolev = at_reference(terms, self._assembler)[: self.unknowns, : self.unknowns]
         stability = on_root(
             self.comm,
             lambda: Analysis(self._operators, self._default_product, self._least).stability(
@@ -181,11 +247,12 @@ class Problem:
 
     @property
     def unknowns(self) -> int:
-        """The number of vertices without a Dirichlet condition."""
+        """The number of vertices without a Dirichlet condition, on all ranks together."""
         return self._operators.size
 
     @property
     def fingerprint(self) -> str:
+        """A digest of the discrete problem, to about six digits. Its model files hold the same one."""
         return fingerprint(self._operators)
 
     def __repr__(self) -> str:
@@ -197,26 +264,87 @@ class Problem:
         )
 
     def solve(self, mu: Any, *, extrapolate: bool = False, max_iterations: int = MAX_STEPS) -> Solution:
-        """The finite element solution, by damped semismooth Newton from a cold start.
+        """Compute the finite element solution at one parameter value.
 
-        Its residuals are checked before it is returned, whatever the linear solver.
+        This is the solution that reduced models approximate, and that their certificates refer to. It comes
+        from a damped semismooth Newton method with a cold start. Its residuals are checked before it is
+        returned, whatever the linear solver. Under MPI all ranks must call this, with the same `mu`.
+
+        Parameters
+        ----------
+        mu : mapping, sequence or float
+            The parameter value: a mapping by name, a sequence in declared order, or a number if there is one
+            parameter.
+        extrapolate : bool, default False
+            Whether `mu` may lie outside the parameters' ranges.
+        max_iterations : int, default 300
+            The limit on Newton steps.
+
+        Returns
+        -------
+        Solution
+            The optimal ``control``, ``state``, ``adjoint`` and ``cost``. Every rank gets the whole of it.
+
+        Raises
+        ------
+        RbocpError
+            If `mu` is invalid, lies outside its ranges or differs between ranks, or if the problem makes no
+            sense there, as when ``a`` is not coercive or the bounds cross.
+        ConvergenceError
+            If Newton's method or the linear solver does not converge.
+
+        Examples
+        --------
+        >>> import rbocp
+        >>> problem = rbocp.problems.thermal_block.problem(n=8)
+        >>> solution = problem.solve({"conductivity": 2})
+        >>> round(solution.cost, 3)
+        0.47
+        >>> solution.state([[0.5, 0.5]]).round(3).tolist()
+        [0.162]
         """
         operators = self._operators
         with guarded(self.comm), threads_for(self.unknowns, self.comm.size):
             mu = self.parameters.value(mu, extrapolate)
             theta = operators.theta(mu)
             check_shared(self.comm, np.asarray(mu), "parameter value")
+            # A positive lower bound proves coercivity at once. Without one, the matrix itself is tested.
             if self._coercivity(theta[operators.stiffness.thetas]) <= 0:
                 on_root(self.comm, lambda: check_coercive(operators, mu))
             optimum = self._solver.solve(theta, max_iterations)
         return Solution(DiscreteSolution(operators, mu, theta, optimum), self.comm)
 
     def function(self, field: Field, *, physical: bool | None = None) -> fem.Function:
-        """A state or adjoint as a DOLFINx Function.
+        """Return a state or an adjoint as a DOLFINx Function, to use in forms or to write with DOLFINx.
 
-        `field` is `solution.state` or `solution.adjoint`. `physical` matters under a geometry map. With True,
-        the Function lives on a moved copy of the mesh, so its integrals and gradients are the physical ones;
-        that is collective. With False it lives on the mesh as given. So it does by default, with a warning.
+        Parameters
+        ----------
+        field : Field
+            ``solution.state`` or ``solution.adjoint``, from this problem or from a reduced model of it.
+        physical : bool, optional
+            Where the Function lives if the problem has a geometry map. With True it lives on a moved copy of
+            the mesh, so its integrals and gradients are the physical ones; all ranks must then call this.
+            With False it lives on the mesh as given. So it does by default, with a warning.
+
+        Returns
+        -------
+        dolfinx.fem.Function
+            A new Function, with the field's name and with ghost values that are up to date. Its space is
+            `space`, or the same space on the moved mesh.
+
+        Raises
+        ------
+        RbocpError
+            If `field` is no state or adjoint on a mesh of this size, or if `physical` is not True, False or
+            None.
+
+        Examples
+        --------
+        >>> import rbocp
+        >>> problem = rbocp.problems.thermal_block.problem(n=8)
+        >>> state = problem.function(problem.solve(2).state)
+        >>> state.name, state.function_space is problem.space
+        ('state', True)
         """
         numbering = self._assembler.numbering
         if not isinstance(field, Field) or len(field.values) != len(numbering.points):

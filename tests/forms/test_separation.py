@@ -14,10 +14,10 @@ from ufl import as_matrix, as_vector, conditional, cos, dot, dx, exp, grad, inne
 
 import rbocp
 from rbocp.forms.assembly import Assembler
+from rbocp.forms.definition import box_of
 from rbocp.forms.geometry import Geometry
 from rbocp.forms.numbering import Numbering
 from rbocp.forms.separation import separate
-from rbocp.parameters.box import Box
 from rbocp.parameters.theta import ThetaTable
 
 domain = rbocp.Domain(create_unit_square(MPI.COMM_SELF, 4, 3), cells={"left": lambda x: x[0] < 0.5})
@@ -28,7 +28,7 @@ k, s, t = parameters = [
     rbocp.Parameter(mesh, "s", -1, 1),
     rbocp.Parameter(mesh, "t", -3, -1),
 ]
-box = Box([parameter._range for parameter in parameters])
+box = box_of(parameters)
 flux, left, n, h = dot(grad(y), grad(v)), x[0] < 0.5, ufl.FacetNormal(mesh), ufl.CellDiameter(mesh)
 
 
