@@ -1,5 +1,7 @@
 """A problem under a geometry map against the same problem on a mesh whose vertices were really moved."""
 
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -139,7 +141,7 @@ def test_an_interface_between_maps_on_three_ranks(mpirun):
         if comm.rank == 0:
             print(*costs)
     """
-    costs = [float(word) for word in mpirun(3, "-c", script).stdout.split()]
+    costs = [float(word) for word in mpirun(3, "-c", script, cwd=Path(__file__).parent).stdout.split()]
     assert costs == pytest.approx([build(2, shear, rich, moved=True).solve(MU).cost] * 3, rel=1e-10)
 
 

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -147,7 +148,7 @@ def test_features(dimension, features, kinds):
 def test_two_ranks(mpirun):
     """Each rank checks the whole solution on a serial mesh of its own."""
     code = "import test_plain_dolfinx as t; t.check_case(t.Case('interface', 2, t.MOVED))"
-    done = mpirun(2, "-m", "mpi4py", "-c", code, check=False)
+    done = mpirun(2, "-m", "mpi4py", "-c", code, check=False, cwd=Path(__file__).parent)
     assert done.returncode == 0, done.stderr
 
 
