@@ -128,13 +128,16 @@ class Assembler:
             compiled = compiled_form(form)
         except (Exception, ArityMismatch) as error:  # ArityMismatch is no Exception.
             raise RbocpError(f"cannot compile {what}: {error}") from error
+        # Creating a matrix or vector communicates. Filling it does not, so one rank may fail there alone.
         if compiled.rank == 2:
-            matrix = fem.assemble_matrix(compiled)
+            matrix = fem.create_matrix(compiled)
+            fem.assemble_matrix(matrix, compiled)
             meet(self.numbering.comm)
             matrix.scatter_reverse()
             result = self.numbering.matrix(matrix)
         elif compiled.rank == 1:
-            vector = fem.assemble_vector(compiled)
+            vector = la.vector(self.numbering.space.dofmap.index_map)
+            fem.assemble_vector(vector.array, compiled)
             meet(self.numbering.comm)
             vector.scatter_reverse(la.InsertMode.add)
             result = self.numbering.vector(vector.array)

@@ -77,14 +77,13 @@ def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable
     """Build the channel of a vector control, with a row for each term of each actuator's form."""
     if not isinstance(control.forms, list | tuple) or not control.forms:
         raise RbocpError("Actuators takes a list with one linear form per actuator")
-    count = len(control.forms)
     rule = rule_of(control, assembler, table)
     bounds = []
     for name, bound, infinity in (("lower", control.lower, -np.inf), ("upper", control.upper, np.inf)):
         is_listed = isinstance(bound, list | tuple) or (isinstance(bound, np.ndarray) and bound.ndim > 0)
-        each = bound if is_listed else [bound] * count
-        if len(each) != count:
-            raise RbocpError(f"{name} has {len(each)} values for {count} actuators")
+        each = bound if is_listed else [bound] * len(control.forms)
+        if len(each) != len(control.forms):
+            raise RbocpError(f"{name} has {len(each)} values for {len(control.forms)} actuators")
         what = f"the {name} bound of an actuator"
         bounds.append([limit_index(value, assembler, table, what, infinity) for value in each])
     has_limits = {*rule, *bounds[0], *bounds[1]} != {NONE}
@@ -97,7 +96,7 @@ def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable
         rule=rule,
         forms=np.array(vectors).reshape(len(vectors), len(assembler.numbering.points)),
         thetas=table.indices([theta for load in loads for theta in load]),
-        owners=np.arange(count, dtype=np.int64).repeat([len(load) for load in loads]),
+        owners=np.arange(len(loads), dtype=np.int64).repeat([len(load) for load in loads]),
         bound_thetas=np.array(bounds),
         project=control.projection,
     )

@@ -42,8 +42,9 @@ def discretize(
 
     def array(family: Family, *shape: int) -> AffineArray:
         """Stack terms of this shape."""
-        terms = np.array(list(family.values())).reshape(len(family), *shape)
-        return AffineArray(table.indices(list(family)), terms)
+        return AffineArray(
+            table.indices(list(family)), np.reshape(list(family.values()), (len(family), *shape))
+        )
 
     def matrices(family: Family) -> AffineMatrix:
         """Restrict matrices to the free vertices, and put them on one pattern."""
