@@ -1,13 +1,11 @@
 """The parameter box: names, ranges, checks of a user's values, and samples."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,20 +16,22 @@ MAX_SAMPLES = 10_000_000
 
 @dataclass(frozen=True)
 class Range:
-    """One side of the box."""
+    """One side of the box: a parameter's name, its interval, the scale of its samples, and its reference."""
 
     name: str
     low: float
     high: float
-    scale: str
+    scale: str  # "linear" or "log"
     reference: float
 
     @classmethod
-    def checked(cls, name: str, low: float, high: float, scale: str, reference: float | None) -> Range:
+    def checked(cls, name: str, low: float, high: float, scale: str, reference: float | None) -> Self:
+        """Return the range for a user's arguments, or raise. The default reference is the scale's middle."""
         if not isinstance(name, str) or not name.strip():
             raise RbocpError(f"a parameter needs a name, got {name!r}")
         try:
-            low, high = float(low), float(high)
+            low = float(low)
+            high = float(high)
             reference = None if reference is None else float(reference)
         except (TypeError, ValueError) as error:
             raise RbocpError(f"the range and reference of {name!r} must be numbers") from error
@@ -48,6 +48,7 @@ class Range:
         return cls(name, low, high, scale, reference)
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Map numbers in [0, 1] to the range, evenly on its scale. The ends are met exactly."""
         if self.scale == "log":
             values = self.low * (self.high / self.low) ** unit
         else:
@@ -55,6 +56,7 @@ class Range:
         return np.where(unit >= 1, self.high, np.clip(values, self.low, self.high))
 
     def to_unit(self, value: float) -> float:
+        """Return where a value lies on the range's scale, with 0 at the low end and 1 at the high."""
         if self.low == self.high:
             return 0.0
         if self.scale == "log":
@@ -63,7 +65,28 @@ class Range:
 
 
 class ParameterValue(np.ndarray):
-    """A value of μ: a read-only array in declared order that also answers to names, as `mu["length"]`."""
+    """A value of the parameters μ: a read-only array that also takes names as indices.
+
+    You get one as ``solution.mu`` or ``problem.parameters.reference``, and can pass it wherever a value of μ
+    is expected. Its entries are in the order in which the parameters were declared. Slices and the results
+    of arithmetic are plain NumPy arrays.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The name of each entry.
+
+    Examples
+    --------
+    >>> from rbocp.problems import thermal_block
+    >>> mu = thermal_block.problem(n=8).parameters.reference
+    >>> mu
+    (conductivity=1)
+    >>> mu["conductivity"], float(mu[0])
+    (1.0, 1.0)
+    >>> dict(mu)
+    {'conductivity': 1.0}
+    """
 
     names: tuple[str, ...] = ()
 
@@ -73,19 +96,34 @@ class ParameterValue(np.ndarray):
         return self.view(np.ndarray)[key]
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        # The result of arithmetic is no longer a value of μ, so it loses its names.
         plain = array.view(np.ndarray)
         return plain[()] if return_scalar else plain
 
     def __reduce__(self) -> Any:
         return named, (self.names, self.tolist())
 
-    def __deepcopy__(self, memo: Any) -> ParameterValue:
+    def __deepcopy__(self, memo: Any) -> Any:
         return named(self.names, self.tolist())
 
     def keys(self) -> tuple[str, ...]:
+        """Return the parameters' names, so that ``dict(mu)`` works.
+
+        Returns
+        -------
+        tuple of str
+            The names, in declared order.
+        """
         return self.names
 
     def items(self) -> list[tuple[str, float]]:
+        """Return each parameter's name with its value.
+
+        Returns
+        -------
+        list of (str, float)
+            The pairs, in declared order.
+        """
         return list(zip(self.names, self.tolist(), strict=False))
 
     def __str__(self) -> str:
@@ -96,6 +134,7 @@ class ParameterValue(np.ndarray):
 
 
 def named(names: tuple[str, ...], values: Sequence[float]) -> ParameterValue:
+    """Return values with their names, without any check. `Box.value` checks those of a user."""
     mu = np.array(values, dtype=float).view(ParameterValue)
     mu.names = names
     mu.flags.writeable = False
@@ -103,14 +142,35 @@ def named(names: tuple[str, ...], values: Sequence[float]) -> ParameterValue:
 
 
 class Box:
-    """The parameters of a problem. Samples are arrays with one row per value of μ."""
+    """The parameters of a problem with their ranges, from which sets of samples are drawn.
+
+    You get it as ``problem.parameters`` or ``model.parameters``. A set of samples is a plain array with one
+    row per value of μ and one column per parameter, and has at most 10,000,000 rows. ``len(box)`` is the
+    number of parameters.
+
+    Parameters
+    ----------
+    ranges : sequence of Range
+        One side per parameter. A problem makes them from its ``Parameter`` objects.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The parameters' names, in the order in which they were declared.
+    reference : ParameterValue
+        The reference value of μ. By default, each parameter is at the middle of its range, on its scale.
+
+    Raises
+    ------
+    RbocpError
+        If two parameters have the same name.
+    """
 
     def __init__(self, ranges: Sequence[Range]) -> None:
         self.ranges = tuple(ranges)
         self.names = tuple(side.name for side in ranges)
-        for name in self.names:
-            if self.names.count(name) > 1:
-                raise RbocpError(f"two parameters are named {name!r}")
+        if repeated := [name for name in self.names if self.names.count(name) > 1]:
+            raise RbocpError(f"two parameters are named {repeated[0]!r}")
         self.reference = named(self.names, [side.reference for side in ranges])
 
     def __len__(self) -> int:
@@ -124,9 +184,35 @@ class Box:
         return ", ".join(sides) or "no parameters"
 
     def grid(self, *counts: int) -> np.ndarray:
-        """A tensor grid, even on each parameter's scale; the last parameter varies fastest.
+        """Return a tensor grid of samples, evenly spaced on each parameter's scale.
 
-        Give one count per parameter, or one for all. A count of 1 takes the reference value.
+        Parameters
+        ----------
+        *counts : int
+            The number of values of each parameter, or one number for all. Both ends of a range are among
+            the values, except that a count of 1 takes the reference value.
+
+        Returns
+        -------
+        numpy.ndarray
+            One row per sample. The last parameter varies fastest.
+
+        Raises
+        ------
+        RbocpError
+            If there is neither one count nor one per parameter, if a count is not a whole number of at
+            least 1, or if the grid would have more than 10,000,000 rows.
+
+        Examples
+        --------
+        >>> from rbocp.problems import thermal_block
+        >>> box = thermal_block.problem(n=8).parameters
+        >>> box
+        conductivity in [0.5, 3] (log)
+        >>> box.grid(3).round(3)
+        array([[0.5  ],
+               [1.225],
+               [3.   ]])
         """
         if len(counts) == 1:
             counts = counts * len(self)
@@ -142,36 +228,68 @@ class Box:
         return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, len(self))
 
     def random(self, count: int, seed: int = 0) -> np.ndarray:
-        """Samples that are uniform on each parameter's scale. Every rank draws the same ones."""
+        """Return random samples, uniformly distributed on each parameter's scale.
+
+        Parameters
+        ----------
+        count : int
+            The number of samples, from 1 to 10,000,000.
+        seed : int, default 0
+            The same seed gives the same samples, on every MPI rank. Give a test set another seed than the
+            training set.
+
+        Returns
+        -------
+        numpy.ndarray
+            One row per sample.
+
+        Raises
+        ------
+        RbocpError
+            If ``count`` is not a whole number in its range, or ``seed`` is not a whole number of at least 0.
+
+        Examples
+        --------
+        >>> from rbocp.problems import thermal_block
+        >>> box = thermal_block.problem(n=8).parameters
+        >>> box.random(3, seed=1).round(3)
+        array([[1.251],
+               [2.745],
+               [0.647]])
+        """
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise RbocpError(f"the seed is a whole number >= 0, so that all ranks agree; got {seed!r}")
         return self._from_unit(np.random.default_rng(seed).random((_check_count(count), len(self))))
 
     def probes(self) -> np.ndarray:
-        """Where a problem's data are checked: the reference, the corners, and points inside."""
+        """Return the samples at which data are checked: the reference, up to 64 corners, and others."""
         corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=len(self)), 64))
         unit = np.array(corners).reshape(len(corners), len(self))
         return np.vstack([self.reference, self._from_unit(unit), self.random(100, seed=1)])
 
     def _from_unit(self, unit: np.ndarray) -> np.ndarray:
+        """Map rows of the unit cube to the box, in place."""
         for column, side in enumerate(self.ranges):
             unit[:, column] = side.from_unit(unit[:, column])
         return unit
 
     def to_unit(self, mu: np.ndarray) -> list[float]:
+        """Return the point of the unit cube that stands for μ. Distances between samples are taken there."""
         return [side.to_unit(value) for side, value in zip(self.ranges, mu.tolist(), strict=True)]
 
     def value(self, mu: Any, extrapolate: bool = False) -> ParameterValue:
-        """Check a user's μ: a mapping by name, a sequence in declared order, or one number."""
+        """Check a user's μ and return it with names.
+
+        It may be a mapping by name, a sequence in declared order, or one number. Only with `extrapolate` may
+        it lie outside the box.
+        """
         if isinstance(mu, ParameterValue) and mu.names:
             mu = dict(mu.items())
         if isinstance(mu, Mapping):
-            for name in mu:
-                if name not in self.names:
-                    raise RbocpError(f"unknown parameter {name!r}; the problem has {self}")
-            for name in self.names:
-                if name not in mu:
-                    raise RbocpError(f"missing a value for the parameter {name!r}; the problem has {self}")
+            if unknown := [name for name in mu if name not in self.names]:
+                raise RbocpError(f"unknown parameter {unknown[0]!r}; the problem has {self}")
+            if missing := [name for name in self.names if name not in mu]:
+                raise RbocpError(f"missing a value for the parameter {missing[0]!r}; the problem has {self}")
             mu = [mu[name] for name in self.names]
         try:
             array = np.asarray(mu)
@@ -195,7 +313,7 @@ class Box:
         return named(self.names, values)
 
     def samples(self, samples: Any, what: str, extrapolate: bool = False) -> np.ndarray:
-        """Check a user's set of parameter values, and return it with one row per value."""
+        """Check a user's set of values of μ, and return it with one row each. Errors call it `what`."""
         try:
             count = len(samples) if hasattr(samples, "__len__") else len(samples := list(samples))
         except TypeError as error:
@@ -212,6 +330,7 @@ class Box:
 
 
 def _check_count(count: int) -> int:
+    """Return a number of samples as an int, or raise unless it is whole and from 1 to MAX_SAMPLES."""
     try:
         count = operator.index(count)
     except TypeError as error:

@@ -1,7 +1,5 @@
 """Rewrite a sum of terms so that an offset in its coefficients does not cancel between them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,7 +12,7 @@ NEARLY = 1 / 64
 
 
 def centred(coefficients: Iterable[Theta], box: Box) -> dict[Theta, list[tuple[Theta, float]]]:
-    """Other coefficients for the same sum: Σ θ term_θ = Σ new · Σ share · term_θ, as {new: [(θ, share)]}.
+    """Return {new: [(θ, share)]} such that Σ θ term_θ = Σ new · Σ share · term_θ for any terms.
 
     A θ that is nearly a multiple c of another, or of 1, is split into that multiple and the small rest. So a
     wall at T in [300, 301] and a target of 300.5 give a misfit of 0 − (T − 300.5), in which nothing cancels.
@@ -24,14 +22,15 @@ def centred(coefficients: Iterable[Theta], box: Box) -> dict[Theta, list[tuple[T
         return {theta: [(theta, 1.0)] for theta in thetas}
     table = ThetaTable(box.names, thetas)
     probed = np.array([table(mu) for mu in box.probes()]).T
+    # The coefficients that later ones are compared with, each with its values at the probes.
     pivots: dict[Theta, np.ndarray] = {1.0: np.ones(probed.shape[1])}
     shares: dict[Theta, list[tuple[Theta, float]]] = {}
     for theta, values in zip(thetas, probed, strict=True):
         rest = theta
-        for pivot, others in pivots.items():
-            largest = np.abs(others).argmax()
-            multiple = float(values[largest] / others[largest])
-            if pivot != theta and np.abs(values - multiple * others).max() < NEARLY * np.abs(values).max():
+        for pivot, of_pivot in pivots.items():
+            largest = np.abs(of_pivot).argmax()
+            multiple = float(values[largest] / of_pivot[largest])
+            if pivot != theta and np.abs(values - multiple * of_pivot).max() < NEARLY * np.abs(values).max():
                 shares.setdefault(pivot, []).append((theta, multiple))
                 rest = add(theta, multiply(-multiple, pivot))
                 break

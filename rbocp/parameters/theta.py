@@ -5,8 +5,6 @@ and is evaluated through closures, never through `eval`. `multiply` and `power` 
 form, so that equal coefficients compare equal and their terms can be merged.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -41,11 +39,10 @@ OPERATIONS: dict[str, tuple[Callable[..., float], int | None]] = {
 
 
 def _factors(theta: Theta) -> tuple[float, dict[Theta, float]]:
-    """θ = number · Π base^exponent, with whole exponents."""
-    if isinstance(theta, float):
-        return theta, {}
-    number, powers = 1.0, {}
-    for factor in theta[1:] if theta[0] == "mul" else (theta,):
+    """Return a number and {base: exponent} such that θ = number · Π base^exponent, with whole exponents."""
+    number = 1.0
+    powers = {}
+    for factor in theta[1:] if isinstance(theta, tuple) and theta[0] == "mul" else (theta,):
         if isinstance(factor, float):
             number *= factor
         elif factor[0] == "pow" and isinstance(factor[2], float) and factor[2].is_integer():
@@ -56,6 +53,7 @@ def _factors(theta: Theta) -> tuple[float, dict[Theta, float]]:
 
 
 def _product(number: float, powers: dict[Theta, float]) -> Theta:
+    """Return number · Π base^exponent in the normal form: the number first, then the sorted bases."""
     factors = [base if n == 1 else ("pow", base, n) for base, n in sorted(powers.items(), key=repr) if n]
     if number == 0 or not factors:
         return number
@@ -65,13 +63,15 @@ def _product(number: float, powers: dict[Theta, float]) -> Theta:
 
 
 def split_number(theta: Theta) -> tuple[float, Theta]:
-    """θ = number · monic, where coefficients that differ by a number share `monic`."""
+    """Return a number and `monic` such that θ = number · monic. All multiples of θ share that `monic`."""
     number, powers = _factors(theta)
     return number, _product(1.0, powers)
 
 
 def multiply(*thetas: Theta) -> Theta:
-    number, powers = 1.0, dict[Theta, float]()
+    """Return the product of coefficients, with the powers of equal factors merged."""
+    number = 1.0
+    powers: dict[Theta, float] = {}
     for theta in thetas:
         factor, more = _factors(theta)
         number *= factor
@@ -81,12 +81,13 @@ def multiply(*thetas: Theta) -> Theta:
 
 
 def divides(factor: Theta, theta: Theta) -> bool:
-    """Whether θ is written as a product that holds `factor`, up to a number."""
+    """Return whether θ is written as a product that holds `factor`, up to a number."""
     powers = _factors(theta)[1]
     return all(powers.get(base, 0.0) / exponent >= 1 for base, exponent in _factors(factor)[1].items())
 
 
 def power(theta: Theta, exponent: Theta) -> Theta:
+    """Return θ to the power `exponent`. A whole exponent is distributed over the factors of θ."""
     if isinstance(exponent, float) and exponent.is_integer() and theta != 0.0:
         number, powers = _factors(theta)
         return _product(number**exponent, {base: n * exponent for base, n in powers.items()})
@@ -94,17 +95,18 @@ def power(theta: Theta, exponent: Theta) -> Theta:
 
 
 def add(*thetas: Theta) -> Theta:
+    """Return the sum of coefficients, with terms that differ only by a number merged."""
     numbers: dict[Theta, float] = {}
     for theta in thetas:
         for term in theta[1:] if isinstance(theta, tuple) and theta[0] == "add" else (theta,):
             number, monic = split_number(term)
             numbers[monic] = numbers.get(monic, 0.0) + number
     terms = [multiply(number, monic) for monic, number in sorted(numbers.items(), key=repr) if number]
-    return ("add", *terms) if len(terms) > 1 else terms[0] if terms else 0.0
+    return ("add", *terms) if len(terms) > 1 else next(iter(terms), 0.0)
 
 
 def apply(name: str, *arguments: Theta) -> Theta:
-    """The operation `name`, worked out at once if its arguments are numbers."""
+    """Return the operation `name` of OPERATIONS, worked out at once if its arguments are numbers."""
     if all(isinstance(argument, float) for argument in arguments):
         try:
             return float(OPERATIONS[name][0](*arguments))
@@ -114,6 +116,7 @@ def apply(name: str, *arguments: Theta) -> Theta:
 
 
 def describe(theta: Theta) -> str:
+    """Return θ as a formula, for messages."""
     if isinstance(theta, float):
         return f"{theta:g}"
     name, *arguments = theta
@@ -125,7 +128,7 @@ def describe(theta: Theta) -> str:
 
 
 def from_json(data: Any, depth: int = 0) -> Theta:
-    """A tree from parsed JSON that is not trusted."""
+    """Return the tree for parsed JSON that is not trusted. `depth` counts the levels above it."""
     if isinstance(data, int | float) and not isinstance(data, bool):
         return float(data)
     if isinstance(data, list) and len(data) > 1 and isinstance(data[0], str) and depth < MAX_DEPTH:
@@ -137,7 +140,7 @@ def from_json(data: Any, depth: int = 0) -> Theta:
 
 
 def evaluator(theta: Theta, names: Sequence[str], depth: int = 0) -> Evaluator:
-    """θ as a function of the parameter values, given in the order of `names`."""
+    """Return θ as a function of the parameter values, given in the order of `names`."""
     if isinstance(theta, float):
         return lambda mu: theta
     if depth >= MAX_DEPTH:
@@ -170,17 +173,20 @@ class ThetaTable:
         return ThetaTable, (self.names, self.thetas)
 
     def index(self, theta: Theta) -> int:
-        """The index of θ, which is added if it is new."""
+        """Return the index of θ, which is added if it is new."""
         if theta not in self.thetas:
             self._evaluators.append(evaluator(theta, self.names))
             self.thetas.append(theta)
         return self.thetas.index(theta)
 
     def indices(self, thetas: Sequence[Theta]) -> np.ndarray:
+        """Return the indices of several coefficients, and add those that are new."""
         return np.array([self.index(theta) for theta in thetas], dtype=np.int64)
 
     def __call__(self, mu: np.ndarray) -> np.ndarray:
-        point, values = mu.tolist(), []
+        """Return the values of all coefficients at μ, or raise if one is not finite."""
+        point = mu.tolist()
+        values = []
         for theta, function in zip(self.thetas, self._evaluators, strict=True):
             try:
                 value = function(point)
