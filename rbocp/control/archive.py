@@ -1,9 +1,8 @@
 """Checked access to the arrays of a file that is not trusted."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -12,23 +11,27 @@ from rbocp.errors import RbocpError
 
 @dataclass(frozen=True)
 class Reader:
-    """Hands out arrays of a stated type and shape.
+    """Hands out the arrays of a file, each after a check of its type and shape.
 
-    A length is a number, None for any, or a word from `sizes`, such as "vertices" or "thetas".
+    A shape is given as one length per axis. A length is a number, None for any, or a word from `sizes`, such
+    as "vertices" or "thetas". `prefix` comes before every name.
     """
 
     arrays: Mapping[str, np.ndarray]
     sizes: dict[str, int] = field(default_factory=dict)
     prefix: str = ""
 
-    def within(self, name: str) -> Reader:
+    def within(self, name: str) -> Self:
+        """Return a reader for the arrays whose names start with `name` and a slash."""
         return replace(self, prefix=f"{self.prefix}{name}/")
 
     def require(self, condition: object, name: str, problem: str) -> None:
+        """Raise unless the condition holds, with `problem` as what is wrong with the array `name`."""
         if not condition:
             raise RbocpError(f"the array {self.prefix}{name} {problem}")
 
     def _take(self, name: str, kind: str, shape: tuple[int | str | None, ...]) -> np.ndarray:
+        """Return an array of this shape and of this NumPy kind: "f" for floats, "i" for integers."""
         self.require(self.prefix + name in self.arrays, name, "is missing")
         array = self.arrays[self.prefix + name]
         self.require(array.dtype.kind == kind, name, f"has the wrong type {array.dtype}")
@@ -40,12 +43,13 @@ class Reader:
         return array
 
     def floats(self, name: str, *shape: int | str | None, finite: bool = True) -> np.ndarray:
+        """Return an array of 64-bit floats. With `finite`, it holds no NaN and no infinity."""
         array = np.require(self._take(name, "f", shape), np.float64, ["C", "W"])
         self.require(not finite or np.isfinite(array).all(), name, "holds NaN or infinity")
         return array
 
     def indices(self, name: str, limit: int | str, *shape: int | str | None, least: int = 0) -> np.ndarray:
-        """Integers in [least, limit)."""
+        """Return an array of 32-bit integers in [least, limit). `limit` may be a word from `sizes`."""
         array = self._take(name, "i", shape)
         limit = min(self.sizes[limit] if isinstance(limit, str) else limit, 2**31)
         self.require(
@@ -54,7 +58,7 @@ class Reader:
         return np.require(array, np.int32, ["C", "W"])
 
     def offsets(self, name: str, count: int, end: int, strict: bool = True) -> np.ndarray:
-        """Where each of `count` consecutive runs starts, followed by `end`."""
+        """Return where each of `count` consecutive runs starts, then `end`. `strict` forbids empty runs."""
         array = self.indices(name, end + 1, count + 1)
         self.require(
             array[0] == 0 and array[-1] == end and (np.diff(array) >= strict).all(), name, "is out of order"

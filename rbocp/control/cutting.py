@@ -1,15 +1,24 @@
 """Exact integrals of a piecewise linear control on simplices of any dimension.
 
-The law is u = clip(shrink(t, λ), a, b), with t, a and b affine on each cell, and
-shrink(t, λ) = sign(t) max(|t| − λ, 0). A cell on which the law changes regime is cut into simplices on
-which it does not, and u is affine on each of those.
+The law is u = clip(shrink(t, λ), a, b), with shrink(t, λ) = sign(t) max(|t| − λ, 0). The switching function t
+and the bounds a and b are affine on each cell, and `lam` is the threshold λ. A cell on which the law changes
+regime is cut into simplices, the *pieces*, on which it does not, and u is affine on each of those. A simplex
+has k corners, and every integral comes from the rule for affine f and g,
 
-Kernels take `shape`, a tuple with one entry per vertex of a simplex. Its length is a constant to the
-compiler, which unrolls the loops. Numba's cache does not notice a change in another file: after
-changing `level`, `regime_at` or `value_in`, touch tree_kernels.py.
+    ∫ f g = weight (Σ f_i g_i + Σ f_i Σ g_i),    weight = volume / (k (k + 1)).
+
+The kernels share these arrays:
+
+    cells[cell, corner]            the node at each corner
+    volumes[cell]                  the cell's measure, with the control's weight
+    t[node], a[node], b[node]      the law
+    pieces[piece, corner, column]  values that are interpolated when a piece is cut; the last is scratch
+    shares[piece]                  the piece's share of its cell's volume
+
+Kernels check no index. In hot loops they cast indices to unsigned integers, which spares Numba the test for a
+negative one. Numba's cache does not notice a change in another file: after changing a function that
+tree_kernels.py imports, touch that file too.
 """
-
-from __future__ import annotations
 
 import numpy as np
 
@@ -28,44 +37,49 @@ Shape = tuple[int, ...]
 Array = np.ndarray
 
 
+def shape_of(cells: Array) -> Shape:
+    """Return the `shape` that kernels take: a tuple with one entry per corner of a cell.
+
+    The length of a tuple is a constant to the compiler, which unrolls the loops over corners.
+    """
+    return (0,) * cells.shape[1]
+
+
+def pointwise(t: Array, lower: Array, upper: Array, threshold: float) -> Array:
+    """Return u = clip(shrink(t, threshold), lower, upper), entry by entry."""
+    return np.clip(t - np.clip(t, -threshold, threshold), lower, upper)
+
+
 @inline
-def levels(lam: float) -> int:
+def level_count(lam: float) -> int:
+    """Return how many levels matter. Without an L1 cost, only those of the two bounds do."""
     return 8 if lam > 0 else 2
 
 
 @inline
 def level(index: int, t: float, a: float, b: float, lam: float) -> float:
-    """The affine functions across whose zeros the regime, or the sign of u, may change."""
-    if index == 0:
-        return t - lam - a
-    if index == 1:
-        return t - lam - b
-    if index == 2:
-        return t + lam - a
-    if index == 3:
-        return t + lam - b
-    if index == 4:
-        return t - lam
-    if index == 5:
-        return t + lam
-    return a if index == 6 else b
+    """Return one of the affine functions across whose zeros the regime, or the sign of u, may change."""
+    # The mask shows the compiler that the index is in range, which removes a costly error path.
+    return (t - lam - a, t - lam - b, t + lam - a, t + lam - b, t - lam, t + lam, a, b)[index & 7]
 
 
 @inline
 def regime_at(t: float, a: float, b: float, lam: float) -> int:
+    """Return the regime at one point."""
     if t >= lam:
-        regime, v = FREE, t - lam
+        regime, shrunk = FREE, t - lam
     elif t <= -lam:
-        regime, v = FREE_NEGATIVE if lam > 0 else FREE, t + lam
+        regime, shrunk = (FREE_NEGATIVE if lam > 0 else FREE), t + lam
     else:
-        regime, v = ZERO, 0.0
-    if v > b:
+        regime, shrunk = ZERO, 0.0
+    if shrunk > b:
         return UPPER
-    return LOWER if v < a or a == b else regime
+    return LOWER if shrunk < a or a == b else regime
 
 
 @inline
 def value_in(regime: int, t: float, a: float, b: float, lam: float) -> float:
+    """Return u by the formula of one regime."""
     if regime == LOWER:
         return a
     if regime == UPPER:
@@ -77,74 +91,16 @@ def value_in(regime: int, t: float, a: float, b: float, lam: float) -> float:
 
 @inline
 def is_free(regime: int) -> bool:
+    """Return whether a regime belongs to the inactive set."""
     return FREE <= regime <= FREE_NEGATIVE
-
-
-@kernel
-def split(
-    shape: Shape, work: Array, parts: Array, count: int, column: int, lam: float
-) -> tuple[Array, Array, int]:
-    """Cut the simplices work[:count] along the kinks of one control.
-
-    work[piece, vertex] holds values to interpolate, with t, a, b from `column` on; its last column is
-    scratch. parts[piece] is the piece's share of the cell. An edge that crosses a level is bisected there
-    until none does. Returns both arrays, grown if need be, and the new count.
-    """
-    k, last = len(shape), work.shape[2] - 1
-    for index in range(levels(lam)):
-        for q in range(count):
-            for i in range(k):
-                t, a, b = work[q, i, column], work[q, i, column + 1], work[q, i, column + 2]
-                work[q, i, last] = level(index, t, a, b, lam)
-        q = 0
-        while q < count:
-            up, down = -1, -1
-            for i in range(k):
-                if work[q, i, last] > 0:
-                    up = i
-                elif work[q, i, last] < 0:
-                    down = i
-            if up < 0 or down < 0:
-                q += 1
-                continue
-            if count == len(parts):
-                work, parts = np.concatenate((work, work)), np.concatenate((parts, parts))
-            high, low = work[q, up, last], work[q, down, last]
-            share = high / (high - low)
-            for i in range(k):
-                for f in range(last + 1):
-                    work[count, i, f] = work[q, i, f]
-            # Starting at the nearer end keeps a huge bound at the other from swamping the result.
-            start, end, way = (up, down, share) if share <= 0.5 else (down, up, low / (low - high))
-            for f in range(last):
-                middle = work[q, start, f] + way * (work[q, end, f] - work[q, start, f])
-                work[q, down, f] = work[count, up, f] = middle
-            work[q, down, last] = work[count, up, last] = 0.0
-            parts[count] = parts[q] * (low / (low - high))
-            parts[q] *= share
-            count += 1
-    return work, parts, count
-
-
-@inline
-def piece_regime(shape: Shape, work: Array, q: int, column: int, lam: float) -> int:
-    k = len(shape)
-    t = a = b = 0.0
-    for i in range(k):
-        t += work[q, i, column]
-        a += work[q, i, column + 1]
-        b += work[q, i, column + 2]
-    return regime_at(t / k, a / k, b / k, lam)
-
-
-@inline
-def piece_value(work: Array, q: int, i: int, column: int, regime: int, lam: float) -> float:
-    return value_in(regime, work[q, i, column], work[q, i, column + 1], work[q, i, column + 2], lam)
 
 
 @inline
 def node_code(t: float, a: float, b: float, lam: float) -> int:
-    """The regime, and with an L1 cost the levels' signs. A cell whose nodes share a code is not cut."""
+    """Return a code such that a cell whose nodes all share it needs no cut.
+
+    Its lowest three bits, `code & 7`, are the regime. With an L1 cost, the next eight are the levels' signs.
+    """
     code = regime_at(t, a, b, lam)
     if lam > 0:
         for index in range(8):
@@ -153,31 +109,100 @@ def node_code(t: float, a: float, b: float, lam: float) -> int:
     return code
 
 
+@kernel
+def split(
+    shape: Shape, pieces: Array, shares: Array, count: int, column: int, lam: float
+) -> tuple[Array, Array, int]:
+    """Cut the first `count` pieces along the kinks of the law that they store from `column` on.
+
+    For each level in turn, an edge that crosses it is bisected there, until none does. The piece keeps the
+    half above the level, and the other half is appended. Returns `pieces` and `shares`, which are replaced
+    by larger arrays when they are full, and the new count.
+    """
+    k = len(shape)
+    scratch = pieces.shape[2] - 1
+    for index in range(level_count(lam)):
+        for piece in range(count):
+            for i in range(k):
+                t, a, b = pieces[piece, i, column], pieces[piece, i, column + 1], pieces[piece, i, column + 2]
+                pieces[piece, i, scratch] = level(index, t, a, b, lam)
+        piece = 0
+        while piece < count:
+            above = below = -1
+            for i in range(k):
+                if pieces[piece, i, scratch] > 0:
+                    above = i
+                elif pieces[piece, i, scratch] < 0:
+                    below = i
+            if above < 0 or below < 0:
+                piece += 1
+                continue
+            if count == len(shares):
+                pieces, shares = np.concatenate((pieces, pieces)), np.concatenate((shares, shares))
+            high, low = pieces[piece, above, scratch], pieces[piece, below, scratch]
+            share = high / (high - low)
+            for i in range(k):
+                for j in range(scratch + 1):
+                    pieces[count, i, j] = pieces[piece, i, j]
+            # Starting at the nearer end keeps a huge bound at the other from swamping the result.
+            near, far, way = (above, below, share) if share <= 0.5 else (below, above, low / (low - high))
+            for j in range(scratch):
+                crossing = pieces[piece, near, j] + way * (pieces[piece, far, j] - pieces[piece, near, j])
+                pieces[piece, below, j] = pieces[count, above, j] = crossing
+            pieces[piece, below, scratch] = pieces[count, above, scratch] = 0.0
+            shares[count] = shares[piece] * (low / (low - high))
+            shares[piece] *= share
+            count += 1
+    return pieces, shares, count
+
+
+@inline
+def piece_regime(shape: Shape, pieces: Array, piece: int, column: int, lam: float) -> int:
+    """Return the regime on a piece. It is read at the centre, because corners may lie on a kink."""
+    k = len(shape)
+    t = a = b = 0.0
+    for i in range(k):
+        t += pieces[piece, i, column]
+        a += pieces[piece, i, column + 1]
+        b += pieces[piece, i, column + 2]
+    return regime_at(t / k, a / k, b / k, lam)
+
+
+@inline
+def piece_value(pieces: Array, piece: int, i: int, column: int, regime: int, lam: float) -> float:
+    """Return u at corner i of a piece whose regime is known."""
+    return value_in(
+        regime, pieces[piece, i, column], pieces[piece, i, column + 1], pieces[piece, i, column + 2], lam
+    )
+
+
 @inline
 def start_cell(
-    shape: Shape, work: Array, parts: Array, cells: Array, c: int, t: Array, a: Array, b: Array
+    shape: Shape, pieces: Array, shares: Array, cells: Array, cell: int, t: Array, a: Array, b: Array
 ) -> None:
-    """Make a cell the only piece, with t, a, b and then its barycentric coordinates as values."""
-    parts[0] = 1.0
+    """Make a cell the only piece. Its columns are t, a and b, and from 3 on its barycentric coordinates."""
+    shares[0] = 1.0
     for i in range(len(shape)):
-        node = cells[c, i]
-        work[0, i, 0], work[0, i, 1], work[0, i, 2] = t[node], a[node], b[node]
+        node = cells[cell, i]
+        pieces[0, i, 0], pieces[0, i, 1], pieces[0, i, 2] = t[node], a[node], b[node]
         for j in range(len(shape)):
-            work[0, i, 3 + j] = 1.0 if i == j else 0.0
+            pieces[0, i, 3 + j] = 1.0 if i == j else 0.0
 
 
 @inline
-def lone_vertex(shape: Shape, cells: Array, c: int, codes: Array) -> tuple[int, int]:
-    """If one kink cuts a single vertex off a cell: that vertex, and the regime of the others. Else −1."""
-    k, free, lower, last_free, last_other = len(shape), 0, 0, 0, 0
+def lone_corner(shape: Shape, cells: Array, cell: int, codes: Array) -> tuple[int, int]:
+    """Return the single corner that one kink cuts off a cell, or −1, and the regime of the other corners."""
+    k = len(shape)
+    free = at_lower = last_free = last_bound = 0
     for i in range(k):
-        code = codes[np.uint32(cells[c, i])]
-        free, lower = free + (code == FREE), lower + (code == LOWER)
-        last_free, last_other = (i, last_other) if code == FREE else (last_free, i)
+        code = codes[np.uint32(cells[cell, i])]
+        free += code == FREE
+        at_lower += code == LOWER
+        last_free, last_bound = (i, last_bound) if code == FREE else (last_free, i)
     if free == k - 1:
-        return last_other, FREE
-    if free == 1 and (lower == 0 or lower == k - 1):
-        return last_free, LOWER if lower else UPPER
+        return last_bound, FREE
+    if free == 1 and (at_lower == 0 or at_lower == k - 1):
+        return last_free, LOWER if at_lower else UPPER
     return -1, FREE
 
 
@@ -185,57 +210,65 @@ def lone_vertex(shape: Shape, cells: Array, c: int, codes: Array) -> tuple[int, 
 def integrate(
     shape: Shape, cells: Array, volumes: Array, t: Array, a: Array, b: Array, lam: float, derivative: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """Integrate the control with nodal values t, a, b over cells.
+    """Integrate the control over cells.
 
-    Returns ∫u φ_i per node and `sums`. With `derivative`, also the mass matrix of the inactive set per
-    cell, and ∫φ_i and ∫u φ_i over the inactive set per node. All come from the rule for affine f and g,
-    ∫ f g = volume (Σ f_i g_i + Σ f_i Σ g_i) / (k (k + 1)).
+    With φ the nodes' hat functions and χ the inactive set, the results are:
+
+    - load[node], which is ∫ u φ;
+    - sums, which SQUARE and so on index;
+    - mass[cell, i, j], which is ∫ χ φ_i φ_j over the cell;
+    - free[0, node] and free[1, node], which are ∫ χ φ and ∫ χ u φ.
+
+    What involves χ is computed only with `derivative`; without it, `mass` and `free` are empty.
     """
-    k, nodes = len(shape), len(t)
-    load, sums = np.zeros(nodes), np.zeros(SUMS)
+    k = len(shape)
+    load = np.zeros(len(t))
+    sums = np.zeros(SUMS)
     mass = np.zeros((len(cells) if derivative else 0, k, k))
-    free = np.zeros((2, nodes if derivative else 0))
-    u, codes = np.empty(nodes), np.empty(nodes, np.int16)
-    for n in range(nodes):
+    free = np.zeros((2, len(t) if derivative else 0))
+    u, codes = np.empty(len(t)), np.empty(len(t), np.int16)
+    for n in range(len(t)):
         codes[n] = node_code(t[n], a[n], b[n], lam)
         u[n] = min(max(t[n] - min(max(t[n], -lam), lam), a[n]), b[n])
 
-    crossed, count = np.empty(len(cells), np.int32), 0
+    # Cells in one regime are integrated here. Those that a kink crosses are put aside.
+    crossed = np.empty(len(cells), np.int32)
+    count = 0
     square = integral = absolute = 0.0
-    for c in range(len(cells)):
-        code, whole, total, squares = codes[np.uint32(cells[c, 0])], True, 0.0, 0.0
+    for cell in range(len(cells)):
+        code = codes[np.uint32(cells[cell, 0])]
+        whole = True
+        total = squares = 0.0
         for i in range(k):
-            node = np.uint32(cells[c, i])
+            node = np.uint32(cells[cell, i])
             whole &= codes[node] == code
             total += u[node]
             squares += u[node] * u[node]
         if not whole:
-            crossed[count] = c
+            crossed[count] = cell
             count += 1
             continue
-        w = volumes[c] * (1.0 / (k * (k + 1)))
+        weight = volumes[cell] * (1.0 / (k * (k + 1)))
         for i in range(k):
-            node = np.uint32(cells[c, i])
-            load[node] += w * (u[node] + total)
-        square += w * (squares + total * total)
-        integral += w * total
-        absolute += w * abs(total)
+            node = np.uint32(cells[cell, i])
+            load[node] += weight * (u[node] + total)
+        square += weight * (squares + total * total)
+        integral += weight * total
+        absolute += weight * abs(total)
         if derivative and is_free(code & 7):
-            sums[FREE_MEASURE] += volumes[c]
-            sums[FREE_SQUARE] += w * (squares + total * total)
+            sums[FREE_MEASURE] += volumes[cell]
+            sums[FREE_SQUARE] += weight * (squares + total * total)
             for i in range(k):
-                node = np.uint32(cells[c, i])
-                free[0, node] += w * (k + 1)
-                free[1, node] += w * (u[node] + total)
+                node = np.uint32(cells[cell, i])
+                free[0, node] += weight * (k + 1)
+                free[1, node] += weight * (u[node] + total)
                 for j in range(k):
-                    mass[c, i, j] = 2 * w if i == j else w
+                    mass[cell, i, j] = 2 * weight if i == j else weight
     sums[SQUARE], sums[INTEGRAL], sums[ABSOLUTE] = square, integral * (k + 1), absolute * (k + 1)
 
     if lam == 0:
-        count = add_corners(
-            shape, cells, volumes, crossed[:count], (t, a, b, u), codes, (load, sums, mass, free)
-        )
-    add_pieces(shape, cells, volumes, crossed[:count], (t, a, b), lam, (load, sums, mass, free))
+        count = add_corners(shape, cells, volumes, crossed[:count], t, a, b, u, codes, load, sums, mass, free)
+    add_pieces(shape, cells, volumes, crossed[:count], t, a, b, lam, load, sums, mass, free)
     return load, sums, mass, free
 
 
@@ -245,73 +278,88 @@ def add_corners(
     cells: Array,
     volumes: Array,
     crossed: Array,
-    law: tuple[Array, Array, Array, Array],
+    t: Array,
+    a: Array,
+    b: Array,
+    u: Array,
     codes: Array,
-    results: tuple[Array, Array, Array, Array],
+    load: Array,
+    sums: Array,
+    mass: Array,
+    free: Array,
 ) -> int:
-    """The usual cut, in closed form. Other cells move to the front of `crossed`; returns their count.
+    """Add to the results of `integrate` the `crossed` cells of which one kink cuts off one corner, for λ = 0.
 
-    u is an affine function g on the whole cell, plus a hat of height `jump` on the corner that is cut off.
+    This usual cut has a closed form. The *tip* is the simplex that is cut off at the corner `apex`, and u is
+    an affine function on the whole cell, plus a hat of height `jump` on the tip. `u` and `codes` are given
+    per node. The cells that remain move to the front of `crossed`, and their count is returned.
     """
-    (t, a, b, u), (load, sums, mass, free) = law, results
-    k, left = len(shape), 0
-    g, shares, phi = np.empty(k), np.empty(k), np.empty(k)
-    for c in crossed:
-        apex, regime = lone_vertex(shape, cells, c, codes)
-        top = np.uint32(cells[c, max(apex, 0)])
-        lower = regime == LOWER or codes[top] == LOWER
-        height, size = t[top] - (a[top] if lower else b[top]), 0.0
+    k = len(shape)
+    remaining = 0
+    # Per corner i: the affine function; φ_i at the tip's corner on edge i; φ_i summed over the tip's corners.
+    affine, reach, phi = np.empty(k), np.empty(k), np.empty(k)
+    for cell in crossed:
+        apex, regime = lone_corner(shape, cells, cell, codes)
+        top = np.uint32(cells[cell, max(apex, 0)])
+        at_lower = regime == LOWER or codes[top] == LOWER
+        height = t[top] - (a[top] if at_lower else b[top])
+        size = 0.0
         for i in range(k):
-            size += abs(u[np.uint32(cells[c, i])])
+            size += abs(u[np.uint32(cells[cell, i])])
         # A steep switching function or bound would cancel against its own correction.
         if apex < 0 or height == 0 or abs(height) > 30 * size:
-            crossed[left] = c
-            left += 1
+            crossed[remaining] = cell
+            remaining += 1
             continue
-        w = corner = volumes[c] * (1.0 / (k * (k + 1)))
-        jump, total, rest = -height if regime == FREE else height, 0.0, 1.0
+        weight = tip_weight = volumes[cell] * (1.0 / (k * (k + 1)))
+        jump = -height if regime == FREE else height
+        total = 0.0
+        apex_phi = 1.0
         for i in range(k):
-            node = np.uint32(cells[c, i])
-            bound = a[node] if lower else b[node]
-            g[i] = t[node] if regime == FREE else bound
-            total += g[i]
-            # The corner's vertex on edge i has φ_i = shares[i]. phi[i] sums φ_i over the corner's vertices.
-            shares[i] = phi[i] = 1.0 if i == apex else height / (height - (t[node] - bound))
-            corner *= shares[i]
-            rest += 1 - shares[i]
-        phi[apex] = rest
+            node = np.uint32(cells[cell, i])
+            bound = a[node] if at_lower else b[node]
+            affine[i] = t[node] if regime == FREE else bound
+            total += affine[i]
+            reach[i] = phi[i] = 1.0 if i == apex else height / (height - (t[node] - bound))
+            tip_weight *= reach[i]
+            apex_phi += 1 - reach[i]
+        phi[apex] = apex_phi
         for i in range(k):
-            affine, hat = w * (g[i] + total), corner * jump * (phi[i] + (i == apex))
-            load[np.uint32(cells[c, i])] += affine + hat
-            sums[SQUARE] += g[i] * (affine + 2 * hat)
-        sums[SQUARE] += 2 * corner * jump * jump
-        sums[INTEGRAL] += (k + 1) * (w * total + corner * jump)
+            affine_load, hat_load = weight * (affine[i] + total), tip_weight * jump * (phi[i] + (i == apex))
+            load[np.uint32(cells[cell, i])] += affine_load + hat_load
+            sums[SQUARE] += affine[i] * (affine_load + 2 * hat_load)
+        sums[SQUARE] += 2 * tip_weight * jump * jump
+        sums[INTEGRAL] += (k + 1) * (weight * total + tip_weight * jump)
         if not len(mass):
             continue
+
+        # The tip's mass matrix, in units of its weight.
         for i in range(k):
             for j in range(k):
-                mass[c, i, j] = phi[i] * phi[j]
+                mass[cell, i, j] = phi[i] * phi[j]
         for i in range(k):
             if i == apex:
-                mass[c, i, i] += 1
+                mass[cell, i, i] += 1
             else:
-                mass[c, i, i] += shares[i] ** 2
-                mass[c, apex, apex] += (1 - shares[i]) ** 2
-                mass[c, i, apex] += shares[i] * (1 - shares[i])
-                mass[c, apex, i] += shares[i] * (1 - shares[i])
+                mass[cell, i, i] += reach[i] ** 2
+                mass[cell, apex, apex] += (1 - reach[i]) ** 2
+                mass[cell, i, apex] += reach[i] * (1 - reach[i])
+                mass[cell, apex, i] += reach[i] * (1 - reach[i])
+        # The inactive set is the tip, or the rest of the cell. On it, u = t.
         for i in range(k):
-            node, ones, controls = np.uint32(cells[c, i]), 0.0, 0.0
+            node = np.uint32(cells[cell, i])
+            of_one = of_u = 0.0
             for j in range(k):
-                mass[c, i, j] *= corner
+                mass[cell, i, j] *= tip_weight
                 if regime == FREE:
-                    mass[c, i, j] = (2 * w if i == j else w) - mass[c, i, j]
-                ones += mass[c, i, j]
-                controls += mass[c, i, j] * t[np.uint32(cells[c, j])]
-            free[0, node] += ones
-            free[1, node] += controls
-            sums[FREE_MEASURE] += ones
-            sums[FREE_SQUARE] += controls * t[node]
-    return left
+                    mass[cell, i, j] = (2 * weight if i == j else weight) - mass[cell, i, j]
+                of_one += mass[cell, i, j]
+                of_u += mass[cell, i, j] * t[np.uint32(cells[cell, j])]
+            free[0, node] += of_one
+            free[1, node] += of_u
+            sums[FREE_MEASURE] += of_one
+            sums[FREE_SQUARE] += of_u * t[node]
+    return remaining
 
 
 @kernel
@@ -320,106 +368,125 @@ def add_pieces(
     cells: Array,
     volumes: Array,
     crossed: Array,
-    law: tuple[Array, Array, Array],
+    t: Array,
+    a: Array,
+    b: Array,
     lam: float,
-    results: tuple[Array, Array, Array, Array],
+    load: Array,
+    sums: Array,
+    mass: Array,
+    free: Array,
 ) -> None:
-    """Any cut, piece by piece."""
-    (load, sums, mass, free), k = results, len(shape)
-    work, parts = np.empty((16, k, k + 4)), np.empty(16)
-    values, phi = np.empty(k), np.empty(k)
-    for c in crossed:
-        start_cell(shape, work, parts, cells, c, law[0], law[1], law[2])
-        work, parts, count = split(shape, work, parts, 1, 0, lam)
-        for q in range(count):
-            regime, w = piece_regime(shape, work, q, 0, lam), volumes[c] * parts[q] / (k * (k + 1))
-            inactive, total, squares = len(mass) > 0 and is_free(regime), 0.0, 0.0
+    """Add the `crossed` cells to the results of `integrate`, piece by piece. This serves any cut."""
+    k = len(shape)
+    pieces, shares = np.empty((16, k, k + 4)), np.empty(16)
+    # u at the corners of a piece, and each hat function of the cell summed over those corners.
+    u, phi = np.empty(k), np.empty(k)
+    for cell in crossed:
+        start_cell(shape, pieces, shares, cells, cell, t, a, b)
+        pieces, shares, count = split(shape, pieces, shares, 1, 0, lam)
+        for piece in range(count):
+            regime = piece_regime(shape, pieces, piece, 0, lam)
+            weight = volumes[cell] * shares[piece] / (k * (k + 1))
+            inactive = len(mass) > 0 and is_free(regime)
+            total = squares = 0.0
             for i in range(k):
-                values[i] = piece_value(work, q, i, 0, regime, lam)
-                total += values[i]
-                squares += values[i] ** 2
-            sums[SQUARE] += w * (squares + total**2)
-            sums[INTEGRAL] += w * (k + 1) * total
-            sums[ABSOLUTE] += w * (k + 1) * abs(total)
+                u[i] = piece_value(pieces, piece, i, 0, regime, lam)
+                total += u[i]
+                squares += u[i] ** 2
+            sums[SQUARE] += weight * (squares + total**2)
+            sums[INTEGRAL] += weight * (k + 1) * total
+            sums[ABSOLUTE] += weight * (k + 1) * abs(total)
             for j in range(k):
                 phi[j] = product = 0.0
                 for i in range(k):
-                    phi[j] += work[q, i, 3 + j]
-                    product += work[q, i, 3 + j] * values[i]
-                load[cells[c, j]] += w * (product + total * phi[j])
+                    phi[j] += pieces[piece, i, 3 + j]
+                    product += pieces[piece, i, 3 + j] * u[i]
+                load[cells[cell, j]] += weight * (product + total * phi[j])
                 if inactive:
-                    free[0, cells[c, j]] += w * (k + 1) * phi[j]
-                    free[1, cells[c, j]] += w * (product + total * phi[j])
+                    free[0, cells[cell, j]] += weight * (k + 1) * phi[j]
+                    free[1, cells[cell, j]] += weight * (product + total * phi[j])
             if inactive:
-                sums[FREE_MEASURE] += volumes[c] * parts[q]
-                sums[FREE_SQUARE] += w * (squares + total**2)
+                sums[FREE_MEASURE] += volumes[cell] * shares[piece]
+                sums[FREE_SQUARE] += weight * (squares + total**2)
                 for j in range(k):
                     for m in range(k):
                         product = phi[j] * phi[m]
                         for i in range(k):
-                            product += work[q, i, 3 + j] * work[q, i, 3 + m]
-                        mass[c, j, m] += w * product
+                            product += pieces[piece, i, 3 + j] * pieces[piece, i, 3 + m]
+                        mass[cell, j, m] += weight * product
 
 
 @kernel
 def squared_distance(
     shape: Shape, cells: Array, volumes: Array, first: Array, second: Array, lams: tuple[float, float]
 ) -> float:
-    """∫(u − w)², with rows t, a, b of each control. Cuts follow both, and u − w itself is integrated."""
-    k, nodes = len(shape), first.shape[1]
-    difference, codes = np.empty(nodes), np.empty(nodes, np.int32)
-    for n in range(nodes):
-        one = node_code(first[0, n], first[1, n], first[2, n], lams[0])
-        two = node_code(second[0, n], second[1, n], second[2, n], lams[1])
-        codes[n] = (one << 12) + two
-        difference[n] = value_in(one & 7, first[0, n], first[1, n], first[2, n], lams[0])
-        difference[n] -= value_in(two & 7, second[0, n], second[1, n], second[2, n], lams[1])
-    work, parts = np.empty((16, k, 7)), np.empty(16)
+    """Return ∫(u − w)² for two controls, each given as [t or a or b, node], with their thresholds `lams`.
+
+    Cells are cut along the kinks of both, and u − w itself is integrated, so a tiny distance keeps its
+    digits. A piece stores the first law from column 0 on, and the second from column 3 on.
+    """
+    k = len(shape)
+    difference, codes = np.empty(first.shape[1]), np.empty(first.shape[1], np.int32)
+    for n in range(len(codes)):
+        of_u = node_code(first[0, n], first[1, n], first[2, n], lams[0])
+        of_w = node_code(second[0, n], second[1, n], second[2, n], lams[1])
+        codes[n] = (of_u << 12) + of_w
+        difference[n] = value_in(of_u & 7, first[0, n], first[1, n], first[2, n], lams[0])
+        difference[n] -= value_in(of_w & 7, second[0, n], second[1, n], second[2, n], lams[1])
+    pieces, shares = np.empty((16, k, 7)), np.empty(16)
     result = 0.0
-    for c in range(len(cells)):
-        whole, total, squares = True, 0.0, 0.0
+    for cell in range(len(cells)):
+        whole = True
+        total = squares = 0.0
         for i in range(k):
-            node = np.uint32(cells[c, i])
-            whole &= codes[node] == codes[np.uint32(cells[c, 0])]
+            node = np.uint32(cells[cell, i])
+            whole &= codes[node] == codes[np.uint32(cells[cell, 0])]
             total += difference[node]
             squares += difference[node] ** 2
         if whole:
-            result += volumes[c] * (squares + total**2)
+            result += volumes[cell] * (squares + total**2)
             continue
-        parts[0] = 1.0
+        shares[0] = 1.0
         for i in range(k):
-            for f in range(3):
-                work[0, i, f], work[0, i, 3 + f] = first[f, cells[c, i]], second[f, cells[c, i]]
-        work, parts, count = split(shape, work, parts, 1, 0, lams[0])
-        work, parts, count = split(shape, work, parts, count, 3, lams[1])
-        for q in range(count):
-            one, two = piece_regime(shape, work, q, 0, lams[0]), piece_regime(shape, work, q, 3, lams[1])
+            for j in range(3):
+                pieces[0, i, j], pieces[0, i, 3 + j] = first[j, cells[cell, i]], second[j, cells[cell, i]]
+        pieces, shares, count = split(shape, pieces, shares, 1, 0, lams[0])
+        pieces, shares, count = split(shape, pieces, shares, count, 3, lams[1])
+        for piece in range(count):
+            of_u = piece_regime(shape, pieces, piece, 0, lams[0])
+            of_w = piece_regime(shape, pieces, piece, 3, lams[1])
             total = squares = 0.0
             for i in range(k):
-                gap = piece_value(work, q, i, 0, one, lams[0]) - piece_value(work, q, i, 3, two, lams[1])
+                gap = piece_value(pieces, piece, i, 0, of_u, lams[0])
+                gap -= piece_value(pieces, piece, i, 3, of_w, lams[1])
                 total += gap
                 squares += gap**2
-            result += volumes[c] * parts[q] * (squares + total**2)
+            result += volumes[cell] * shares[piece] * (squares + total**2)
     return result / (k * (k + 1))
 
 
 @kernel
 def cut(shape: Shape, cells: Array, t: Array, a: Array, b: Array, lam: float) -> Array:
-    """All pieces, as [piece, vertex, (cell, regime, share of the cell, u, barycentric coordinates)]."""
+    """Return the pieces of all cells, as a table [piece, corner, column].
+
+    The columns are the piece's cell, its regime, u, and from 3 on the barycentric coordinates in the cell.
+    """
     k = len(shape)
-    work, parts = np.empty((16, k, k + 4)), np.empty(16)
-    pieces, found = np.empty((len(cells) + 64, k, 4 + k)), 0
-    for c in range(len(cells)):
-        start_cell(shape, work, parts, cells, c, t, a, b)
-        work, parts, count = split(shape, work, parts, 1, 0, lam)
-        if found + count > len(pieces):
-            pieces = np.concatenate((pieces, np.empty((len(pieces) // 4 + count, k, 4 + k))))
-        for q in range(count):
-            regime = piece_regime(shape, work, q, 0, lam)
+    pieces, shares = np.empty((16, k, k + 4)), np.empty(16)
+    table = np.empty((len(cells) + 64, k, 3 + k))
+    found = 0
+    for cell in range(len(cells)):
+        start_cell(shape, pieces, shares, cells, cell, t, a, b)
+        pieces, shares, count = split(shape, pieces, shares, 1, 0, lam)
+        if found + count > len(table):
+            table = np.concatenate((table, np.empty((len(table) // 4 + count, k, 3 + k))))
+        for piece in range(count):
+            regime = piece_regime(shape, pieces, piece, 0, lam)
             for i in range(k):
-                pieces[found, i, 0], pieces[found, i, 1], pieces[found, i, 2] = c, regime, parts[q]
-                pieces[found, i, 3] = piece_value(work, q, i, 0, regime, lam)
-                for j in range(k):
-                    pieces[found, i, 4 + j] = work[q, i, 3 + j]
+                table[found, i, 0], table[found, i, 1] = cell, regime
+                table[found, i, 2] = piece_value(pieces, piece, i, 0, regime, lam)
+                for j in range(3, 3 + k):
+                    table[found, i, j] = pieces[piece, i, j]
             found += 1
-    return pieces[:found]
+    return table[:found]

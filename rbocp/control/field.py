@@ -2,24 +2,24 @@
 
 The cells are grouped in patches, on each of which weight and gain depend on μ through one number. A node
 is a mesh vertex together with the data that a cell sees there, so data may jump between cells.
+
+The classes follow the steps of channel.py. The integrals themselves are in cutting.py and tree.py.
 """
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse
 
 from rbocp.control.archive import Reader
 from rbocp.control.channel import NONE, Layout, Moments, Rule, Support
-from rbocp.control.cutting import FAR, SQUARE, integrate
+from rbocp.control.cutting import FAR, SQUARE, integrate, shape_of
 from rbocp.control.field_function import FieldControl
-from rbocp.control.jit import kernel
 from rbocp.control.mesh import Mesh
+from rbocp.control.node_map import NodeMap
 from rbocp.control.tree import ClusterTree, TreeIntegrator
 from rbocp.errors import RbocpError
 
@@ -28,12 +28,14 @@ NO_BOUND = 1e100
 
 
 def with_stand_ins(bounds: Any) -> np.ndarray:
-    """The values of a bound, with ±NO_BOUND for those that are infinite or nearly so."""
+    """Return the values of a bound, with ±NO_BOUND for those that are infinite or nearly so."""
     return np.where(np.abs(bounds) > 1e20 * NO_BOUND, np.copysign(NO_BOUND, bounds), bounds)
 
 
 @dataclass(frozen=True)
 class FieldChannel:
+    """A control that is a function on cells or facets. Its fields are the model file's arrays."""
+
     kind: ClassVar[str] = "field"
 
     rule: Rule
@@ -43,67 +45,70 @@ class FieldChannel:
     gains: np.ndarray  # per node, the gain's own factor
     patch_cells: np.ndarray  # where each patch's cells start
     patch_nodes: np.ndarray  # where each patch's nodes start
-    weight_thetas: np.ndarray
-    patch_weights: np.ndarray  # [patch, term]
-    gain_thetas: np.ndarray
+    weight_thetas: np.ndarray  # per term of the weight, its index into θ
+    patch_weights: np.ndarray  # [patch, term]: the weight on a patch is the sum of θ times these
+    gain_thetas: np.ndarray  # per term of the gain, its index into θ
     patch_gains: np.ndarray  # [patch, term]
-    bound_thetas: np.ndarray
+    bound_thetas: np.ndarray  # per term of either bound, its index into θ
     bounds: np.ndarray  # [term, node]
     sides: np.ndarray  # per term, 0 if it belongs to the lower bound and 1 if to the upper
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return (0,) * self.cells.shape[1]
+    def node_map(self) -> NodeMap:
+        """The map from all degrees of freedom to the nodes, without the patches' gains."""
+        return NodeMap(dofs=self.vertices, gains=self.gains)
+
+    def known_columns(self, nodes: np.ndarray | slice) -> np.ndarray:
+        """Return the function 1 and the bounds' terms, as rows of values at these nodes."""
+        return np.vstack([np.ones_like(self.gains[nodes]), self.bounds[:, nodes]])
 
     def coefficients(self) -> list[int]:
+        """Return the indices into θ of the rule, the weight, the gain and the bounds."""
         return [*self.rule, *self.weight_thetas, *self.gain_thetas, *self.bound_thetas]
 
     def factors(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Weight and gain per patch."""
-        return self.patch_weights.dot(theta[self.weight_thetas]), self.patch_gains.dot(
-            theta[self.gain_thetas]
-        )
+        """Return the weight and the gain on each patch."""
+        weights = self.patch_weights.dot(theta[self.weight_thetas])
+        return weights, self.patch_gains.dot(theta[self.gain_thetas])
 
     def bound_coefficients(self, theta: np.ndarray) -> np.ndarray:
-        """The lower and the upper bound as combinations of the function 1 and the terms."""
+        """Return the lower and the upper bound, as rows of coefficients for the `known_columns`."""
         coefficients = self._missing_bounds.copy()
-        coefficients[self.sides, self._bound_columns] = theta[self.bound_thetas]
+        coefficients[self.sides, np.arange(1, 1 + len(self.sides))] = theta[self.bound_thetas]
         return coefficients
 
     @cached_property
-    def _bound_columns(self) -> np.ndarray:
-        return 1 + np.arange(len(self.sides))
-
-    @cached_property
     def _missing_bounds(self) -> np.ndarray:
+        """The part of `bound_coefficients` that μ does not change: ±FAR for a bound that has no terms."""
         coefficients = np.zeros((2, 1 + len(self.sides)))
         coefficients[:, 0] = [0 if 0 in self.sides else -FAR, 0 if 1 in self.sides else FAR]
         return coefficients
 
     @cached_property
     def _bound_sizes(self) -> np.ndarray:
-        """Per term and node, the scale of round-off in a bound: its size in the node's cells."""
-        own = np.abs(self.bounds)
-        at_corners = own[:, self.cells]
+        """The scale of round-off in a bound, as [term, node]: the term's size in the node's cells."""
+        sizes = np.abs(self.bounds)
+        at_corners = sizes[:, self.cells]
         # Where a bound ends within a cell, the stand-in for "no bound" is no scale for its other vertices.
         least = np.where(at_corners > 0, at_corners, np.inf).min(axis=2, keepdims=True)
         ordinary = np.where(at_corners <= 1e18 * least, at_corners, 0.0).max(axis=2, keepdims=True)
-        for sizes, of_cells in zip(own, ordinary, strict=True):
-            np.maximum.at(sizes, self.cells, of_cells)
-        return own
+        for of_nodes, of_cells in zip(sizes, ordinary, strict=True):
+            np.maximum.at(of_nodes, self.cells, of_cells)
+        return sizes
 
     @cached_property
-    def _verdicts(self) -> set[bytes]:
-        """Values of the coefficients that have passed `check`; most do not change with μ."""
+    def _passed(self) -> set[bytes]:
+        """The bounds' coefficients that last passed `check`. Most do not change with μ."""
         return set()
 
     def check(self, theta: np.ndarray) -> None:
+        """Raise unless the weight is positive and, to round-off, the lower bound is not above the upper."""
         if min(self.patch_weights.dot(theta[self.weight_thetas]).tolist()) <= 0:
             raise RbocpError("the weight of a control must be positive")
         if self._missing_bounds[0, 0] or self._missing_bounds[1, 0]:
             return
         terms = theta[self.bound_thetas]
-        if terms.tobytes() not in self._verdicts:
+        if terms.tobytes() not in self._passed:
             lower, upper = self.bound_coefficients(theta)[:, 1:] @ self.bounds
             excess = lower - upper - 1e-14 * (np.abs(terms) @ self._bound_sizes)
             worst = np.argmax(excess)
@@ -111,44 +116,54 @@ class FieldChannel:
                 raise RbocpError(
                     f"the lower bound {lower[worst]:g} of a control is above its upper bound {upper[worst]:g}"
                 )
-            self._verdicts.clear()
-            self._verdicts.add(terms.tobytes())
+            self._passed.clear()
+            self._passed.add(terms.tobytes())
 
     def nodal(self, layout: Layout) -> NodalField:
+        """Return the channel on the cells of this process."""
         return NodalField(self, layout)
 
     def projection(self) -> ProjectedField:
-        tree = ClusterTree.build(self.cells, self.volumes, self.patch_cells, len(self.vertices))
-        return ProjectedField(self, tree.extended(np.vstack([np.ones(len(self.vertices)), self.bounds])))
+        """Return the channel on an empty basis."""
+        tree = ClusterTree.build(self.cells, self.volumes, self.patch_cells, self.known_columns(slice(None)))
+        return ProjectedField(self, tree)
 
-    def _typical(self, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _typical_factors(self, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a positive size of the weight and of the gain on each patch, for typical coefficients."""
         weights = np.abs(self.patch_weights @ typical[self.weight_thetas])
         gains = np.abs(self.patch_gains) @ np.abs(typical[self.gain_thetas])
         return np.where(weights > 0, weights, 1.0), np.where(gains > 0, gains, 1.0)
 
-    def envelope(self, layout: Layout, theta: np.ndarray) -> Moments:
-        unbounded = FieldIntegrator(self.nodal(layout), *self._typical(theta), None)
+    def envelope(self, layout: Layout, typical: np.ndarray) -> Moments:
+        """Return B B* for the typical weight and gain, as the derivative of a control without bounds."""
+        unbounded = FieldIntegrator(self.nodal(layout), *self._typical_factors(typical), None)
         return unbounded.moments(np.zeros(layout.size), 1.0, 0.0, 0.0, True)
 
     def growth(self, theta: np.ndarray, typical: np.ndarray) -> float:
-        (weights, gains), (usual_weights, usual_gains) = self.factors(theta), self._typical(typical)
-        return float((weights / usual_weights * (gains / usual_gains) ** 2).max())
+        """Return the largest ratio, over the patches, of weight · gain² to its typical value."""
+        weights, gains = self.factors(theta)
+        typical_weights, typical_gains = self._typical_factors(typical)
+        return float((weights / typical_weights * (gains / typical_gains) ** 2).max())
 
     def projection_size(self, dimension: int, unknowns: int) -> int:
+        """Return roughly how many numbers the tree holds: its rows, and a Gram matrix per cluster."""
         columns = 1 + len(self.bounds) + dimension
         return len(self.vertices) * columns + (len(self.cells) // 12 + 1) * columns**2
 
     def support(self) -> Support:
+        """Return the cells or facets on which the control acts."""
         return Support(simplices=self.vertices[self.cells])
 
     def check_storable(self) -> None:
         """Do nothing: a field holds no code."""
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """Return all fields as arrays, for the model file."""
         return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
 
     @classmethod
     def read(cls, reader: Reader) -> FieldChannel:
+        """Rebuild the channel from a model file, checking every shape and index."""
         vertices = reader.indices("vertices", "vertices", None)
         cells = reader.indices("cells", len(vertices), None, None)
         fits = len(cells) and 1 <= cells.shape[1] <= reader.sizes["corners"]
@@ -178,137 +193,106 @@ class FieldChannel:
 
 
 class NodalField:
-    """The cells of one process: those whose lowest vertex it owns."""
+    """A field on the cells of one process: those whose lowest vertex it owns."""
 
     def __init__(self, channel: FieldChannel, layout: Layout) -> None:
-        self.channel, self.layout = channel, layout
+        self.channel = channel
+        self.layout = layout
         cells: Any = slice(None)
         nodes: Any = slice(None)
         self.cells = channel.cells
         if layout.owned is not None:
-            cells = np.flatnonzero(layout.owned[channel.vertices[channel.cells].min(axis=1)])
+            cells = np.flatnonzero(layout.owned[channel.node_map.dofs[channel.cells].min(axis=1)])
             nodes, local = np.unique(channel.cells[cells], return_inverse=True)
-            self.cells = local.reshape(len(cells), len(channel.shape)).astype(np.int32)
-        patches = np.arange(len(channel.patch_weights))
-        self.cell_counts, self.node_counts = (
-            np.bincount(np.repeat(patches, np.diff(starts))[mine], minlength=len(patches))
-            for starts, mine in ((channel.patch_cells, cells), (channel.patch_nodes, nodes))
-        )
-        self.volumes, self.gains = channel.volumes[cells], channel.gains[nodes]
-        self.bounds = np.vstack([np.ones(len(self.gains)), channel.bounds[:, nodes]])
-        self.dofs = layout.dofs[channel.vertices[nodes]]
+            self.cells = local.reshape(len(cells), channel.cells.shape[1]).astype(np.int32)
+        self.cell_counts = _count_per_patch(channel.patch_cells, cells)
+        self.node_counts = _count_per_patch(channel.patch_nodes, nodes)
+        self.volumes = channel.volumes[cells]
+        self.known_columns = channel.known_columns(nodes)
+        self.node_map = channel.node_map.local(nodes, layout.dofs)
 
     def at(self, theta: np.ndarray) -> FieldIntegrator:
+        """Return the integrator for these coefficients."""
         return FieldIntegrator(self, *self.channel.factors(theta), self.channel.bound_coefficients(theta))
 
     @cached_property
-    def pattern(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """The pattern of the mass matrix, and each cell entry's place in it or −1."""
-        size, k = self.layout.size, self.cells.shape[1]
-        dofs = self.dofs[self.cells].astype(np.int32)
-        rows, columns = np.repeat(dofs, k, axis=1).ravel(), np.tile(dofs, k).ravel()
-        kept = (rows < size) & (columns < size)
-        rows, columns = rows[kept], columns[kept]
-        matrix = scipy.sparse.csr_array((np.ones(len(rows), np.int32), (rows, columns)), shape=(size, size))
-        matrix.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
-        matrix.data = np.arange(matrix.nnz, dtype=np.int32)
-        slots = np.full(len(kept), -1, np.int32)
-        if len(rows):
-            slots[kept] = matrix[rows, columns]
-        return matrix, slots.reshape(len(dofs), k * k)
+    def pattern(self) -> tuple[Any, np.ndarray]:
+        """The sparsity pattern of the derivative and its slots, which all μ share."""
+        return self.node_map.pattern(self.cells, self.layout.size)
 
 
-@kernel
-def _gather(p: np.ndarray, dofs: np.ndarray, gains: np.ndarray, scale: float, shift: float) -> np.ndarray:
-    t = np.full(len(dofs), shift)
-    for node in range(len(dofs)):
-        if dofs[node] < len(p):
-            t[node] += scale * gains[node] * p[np.uint64(dofs[node])]
-    return t
-
-
-@kernel
-def _add_up(nodal: np.ndarray, dofs: np.ndarray, gains: np.ndarray, size: int) -> np.ndarray:
-    load = np.zeros(size)
-    for node in range(len(dofs)):
-        if dofs[node] < size:
-            load[np.uint64(dofs[node])] += gains[node] * nodal[node]
-    return load
-
-
-@kernel
-def _scatter(
-    mass: np.ndarray, slots: np.ndarray, cells: np.ndarray, gains: np.ndarray, count: int
-) -> np.ndarray:
-    data = np.zeros(count)
-    for c in range(len(cells)):
-        if mass[c, 0] != 0:
-            square = gains[cells[c, 0]] ** 2
-            for entry in range(np.uint64(slots.shape[1])):
-                if slots[c, entry] >= 0:
-                    data[np.uint32(slots[c, entry])] += square * mass[c, entry]
-    return data
+def _count_per_patch(offsets: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+    """Return how many of the chosen cells or nodes are in each patch, given where the patches start."""
+    patches = np.arange(len(offsets) - 1)
+    return np.bincount(patches.repeat(np.diff(offsets))[chosen], minlength=len(patches))
 
 
 class FieldIntegrator:
-    """A plain pass over all cells."""
+    """A field at one μ, integrated by a plain pass over all cells.
+
+    `weights` and `gains` are given per patch. `bounds` comes from `bound_coefficients`, or is None for none.
+    """
 
     def __init__(self, field: NodalField, weights: np.ndarray, gains: np.ndarray, bounds: np.ndarray | None):
-        self.field, self.shape = field, field.channel.shape
+        self.field = field
         self.volumes = field.volumes * weights.repeat(field.cell_counts)
-        self.gains = field.gains * gains.repeat(field.node_counts)
-        self.bounds = self._unbounded() if bounds is None else bounds @ field.bounds
+        self.node_map = NodeMap(field.node_map.dofs, field.node_map.gains * gains.repeat(field.node_counts))
+        self.bounds = self._unbounded() if bounds is None else bounds @ field.known_columns
 
     def _unbounded(self) -> np.ndarray:
-        return np.array([[-FAR], [FAR]]).repeat(len(self.gains), axis=1)
+        """Return bounds[lower or upper, node] that are never reached."""
+        return np.array([[-FAR], [FAR]]).repeat(len(self.node_map.dofs), axis=1)
 
-    def _switching(self, p: np.ndarray, scale: float, shift: float) -> np.ndarray:
-        return _gather(p, self.field.dofs, self.gains, scale, shift)
-
-    def _tested(self, nodal: np.ndarray) -> np.ndarray:
-        return _add_up(nodal, self.field.dofs, self.gains, self.field.layout.size)
-
-    def moments(self, p: np.ndarray, scale: float, shift: float, lam: float, derivative: bool) -> Moments:
-        field, t = self.field, self._switching(p, scale, shift)
-        load, sums, mass, free = integrate(
-            self.shape, field.cells, self.volumes, t, self.bounds[0], self.bounds[1], lam, derivative
+    def moments(
+        self, p: np.ndarray, scale: float, shift: float, threshold: float, derivative: bool
+    ) -> Moments:
+        """Integrate the control that belongs to the adjoint with the nodal values `p`."""
+        cells = self.field.cells
+        layout = self.field.layout
+        t = self.node_map.apply(p, scale, shift)
+        nodal_load, sums, mass, nodal_free = integrate(
+            shape_of(cells), cells, self.volumes, t, self.bounds[0], self.bounds[1], threshold, derivative
         )
-        sums = field.layout.total(sums)
+        load = self.node_map.tested(nodal_load, layout.size)
         if not derivative:
-            return Moments(self._tested(load), sums)
-        pattern, slots = field.pattern
-        data = _scatter(mass.reshape(slots.shape), slots, field.cells, self.gains, len(pattern.data))
-        matrix = copy.copy(pattern)  # which skips the constructor's checks
-        matrix.data = data
-        tested = np.array([self._tested(row) for row in free]) if field.channel.rule.coupled else None
-        return Moments(self._tested(load), sums, tested, matrix)
+            return Moments(load, layout.total(sums))
+        matrix = self.node_map.tested_matrix(mass, cells, *self.field.pattern)
+        coupled = self.field.channel.rule.coupled
+        free = np.array([self.node_map.tested(row, layout.size) for row in nodal_free]) if coupled else None
+        return Moments(load, layout.total(sums), free, matrix)
 
     def square(self, p: np.ndarray) -> float:
+        """Return ‖B*p‖²."""
+        cells = self.field.cells
+        t = self.node_map.apply(p, 1.0, 0.0)
         lower, upper = self._unbounded()
-        t = self._switching(p, 1.0, 0.0)
-        sums = integrate(self.shape, self.field.cells, self.volumes, t, lower, upper, 0.0, False)[1]
+        _, sums, _, _ = integrate(shape_of(cells), cells, self.volumes, t, lower, upper, 0.0, False)
         return float(self.field.layout.total(sums)[SQUARE])
 
     def roundoff(self, p: np.ndarray, scale: float) -> float:
-        return 0.0  # Clipping is exact.
+        """Return 0, because clipping is exact."""
+        return 0.0
 
-    def part(self, p: np.ndarray, scale: float, shift: float, lam: float, mesh: Mesh) -> FieldControl:
-        law = np.vstack([self._switching(p, scale, shift), self.bounds])
+    def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh) -> FieldControl:
+        """Return the control as a function on the physical `mesh`."""
+        law = np.vstack([self.node_map.apply(p, scale, shift), self.bounds])
         return FieldControl(
-            mesh.points, self.field.channel.vertices, self.field.cells, self.volumes, law, lam
+            mesh.points, self.field.channel.vertices, self.field.cells, self.volumes, law, threshold
         )
 
 
 @dataclass(frozen=True)
 class ProjectedField:
+    """A field on a reduced basis. The tree holds each basis vector as the node map sees it."""
+
     channel: FieldChannel
     tree: ClusterTree
 
     def extended(self, vectors: np.ndarray) -> ProjectedField:
-        return replace(self, tree=self.tree.extended(vectors[:, self.channel.vertices] * self.channel.gains))
+        """Return a copy with more basis vectors, given as rows of values at all degrees of freedom."""
+        return replace(self, tree=self.tree.extended(self.channel.node_map.apply_to_rows(vectors)))
 
     def at(self, theta: np.ndarray, dimension: int) -> TreeIntegrator:
-        channel = self.channel
-        return TreeIntegrator(
-            self.tree, *channel.factors(theta), channel.bound_coefficients(theta), channel.rule.coupled
-        )
+        """Return the integrator for these coefficients. It takes the dimension from each adjoint's length."""
+        patches = (*self.channel.factors(theta), self.channel.bound_coefficients(theta))
+        return TreeIntegrator(self.tree, patches, self.channel.rule.coupled)

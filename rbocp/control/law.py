@@ -4,10 +4,9 @@ It serves the full and the reduced problem alike. Channels integrate the pointwi
 couples all points through one multiplier, which is found here.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -24,18 +23,31 @@ ROOT = 4 * EPSILON
 
 
 class Derivative(NamedTuple):
-    """H = −d(load)/dp = Σ c·matrix + Σ c·factors.T @ factors, symmetric and semidefinite."""
+    """The operator H = −d(load)/dp = Σ c·matrix + Σ c·factors.T @ factors, symmetric and semidefinite."""
 
     matrices: list[tuple[float, Any]]
     factors: list[tuple[float, np.ndarray]]
 
+    def add(self, moments: Moments, c: float, on_ball: bool, on_budget: bool) -> None:
+        """Add c times the derivative of one channel, whose control may be held by its ball or its budget."""
+        if moments.matrix is not None:
+            self.matrices.append((c, moments.matrix))
+        if moments.factors is not None:
+            self.factors.append((c, moments.factors))
+        # An active constraint takes away the direction that would violate it: u for a ball, 1 for a budget.
+        if (on_ball or on_budget) and moments.free is not None:
+            size = moments.sums[FREE_SQUARE if on_ball else FREE_MEASURE]
+            if size > 0:
+                self.factors.append((-c / size, moments.free[1:] if on_ball else moments.free[:1]))
+
     def apply(self, p: np.ndarray, total: Callable[[np.ndarray], np.ndarray] = np.asarray) -> np.ndarray:
-        """H times a vector, or times each column of a matrix."""
+        """Return H times a vector, or times each column of a matrix. `total` sums over all processes."""
         terms = [c * (matrix @ p) for c, matrix in self.matrices]
         terms += [factors.T @ (c * total(factors @ p)) for c, factors in self.factors]
         return sum(terms[1:], terms[0])
 
     def dense(self) -> np.ndarray:
+        """Return H as a dense matrix, on a reduced basis."""
         terms = [c * matrix for c, matrix in self.matrices] + [c * (f.T @ f) for c, f in self.factors]
         return sum(terms[1:], terms[0])
 
@@ -47,34 +59,42 @@ class Response(NamedTuple):
     square: float  # ‖u‖²
     penalty: float  # α/2 ‖u‖² + λ‖u‖₁
     derivative: Derivative | None
-    settings: list[tuple[float, float, float]]  # per channel, u = clip(shrink(scale·B*p + shift, lam))
+    # Per channel, (scale, shift, threshold) such that u = P(shrink(scale·B*p + shift, threshold)).
+    settings: list[tuple[float, float, float]]
 
 
+@dataclass(eq=False)
 class Law:
-    """All controls of a problem at one μ."""
+    """All controls of a problem at one μ, with an integrator and a rule for each channel."""
 
-    def __init__(
-        self, integrators: Sequence[Integrator], rules: Sequence[Rule], theta: np.ndarray, alpha: float
-    ):
-        self.integrators, self.rules, self.theta, self.alpha = integrators, rules, theta, alpha
+    integrators: Sequence[Integrator]
+    rules: Sequence[Rule]
+    theta: np.ndarray
+    alpha: float
 
     def respond(self, p: np.ndarray, derivative: bool = False) -> Response:
-        loads, settings, slope = [], [], Derivative([], [])
+        """Return the load and the cost of the controls that are optimal for the adjoint p."""
+        loads = []
+        settings = []
+        slope = Derivative([], [])
         square = linear = 0.0
         for integrator, rule in zip(self.integrators, self.rules, strict=True):
             sparsity = 0.0 if rule.sparsity == NONE else float(self.theta[rule.sparsity])
-            scale, shift, lam = -1 / self.alpha, 0.0, sparsity / self.alpha
+            scale = -1 / self.alpha
+            shift = 0.0
+            threshold = sparsity / self.alpha
             shrinkage = 1.0
             if rule.radius != NONE:
-                shrinkage = _ball(integrator, p, scale, lam, self.theta[rule.radius])
-                scale, lam = shrinkage * scale, shrinkage * lam
+                shrinkage = _ball_shrinkage(integrator, p, scale, threshold, self.theta[rule.radius])
+                scale *= shrinkage
+                threshold *= shrinkage
             elif rule.budget != NONE:
-                shift = _budget(integrator, p, scale, lam, self.theta[rule.budget])
-            moments = integrator.moments(p, scale, shift, lam, derivative)
+                shift = _budget_shift(integrator, p, scale, threshold, self.theta[rule.budget])
+            moments = integrator.moments(p, scale, shift, threshold, derivative)
             if derivative:
-                _add_derivative(slope, moments, -scale, on_ball=shrinkage < 1, on_budget=shift < 0)
+                slope.add(moments, -scale, on_ball=shrinkage < 1, on_budget=shift < 0)
             loads.append(moments.load)
-            settings.append((scale, shift, lam))
+            settings.append((scale, shift, threshold))
             square += max(float(moments.sums[SQUARE]), 0.0)
             linear += sparsity * float(moments.sums[ABSOLUTE])
             if shift:
@@ -84,15 +104,17 @@ class Law:
         return Response(sum(loads[1:], loads[0]), square, penalty, slope if derivative else None, settings)
 
     def control_roundoff(self, p: np.ndarray, response: Response) -> float:
-        """How far the control may be from the exact one, since multipliers come from rounded integrals."""
-        total, integrators = 0.0, cast("Sequence[NodalIntegrator]", self.integrators)
-        for integrator, rule, setting in zip(integrators, self.rules, response.settings, strict=True):
-            total += integrator.roundoff(p, setting[0])
+        """Bound the distance of the control from the exact one: multipliers come from rounded integrals."""
+        total = 0.0
+        integrators = cast("Sequence[NodalIntegrator]", self.integrators)
+        for integrator, rule, (scale, shift, threshold) in zip(
+            integrators, self.rules, response.settings, strict=True
+        ):
+            total += integrator.roundoff(p, scale)
             if not rule.coupled:
                 continue
-            sums = integrator.moments(p, *setting, True).sums
-            norm, free = math.sqrt(sums[SQUARE]), math.sqrt(max(sums[FREE_MEASURE], 0.0))
-            scale, shift, _ = setting
+            sums = integrator.moments(p, scale, shift, threshold, True).sums
+            norm = math.sqrt(sums[SQUARE])
             if rule.radius != NONE:
                 radius = self.theta[rule.radius]
                 if norm >= radius * (1 - SUMMED) or scale > -1 / self.alpha:
@@ -104,34 +126,26 @@ class Law:
                 miss = abs(sums[INTEGRAL] - budget)
                 # ‖δu‖² ≤ δshift·δ∫u, also where the free part changes.
                 total += math.sqrt(2 * ROOT * abs(shift) * miss)
-                total += (miss + SUMMED * abs(budget)) / free + SUMMED * norm if free else 0.0
+                if sums[FREE_MEASURE] > 0:
+                    total += (miss + SUMMED * abs(budget)) / math.sqrt(sums[FREE_MEASURE]) + SUMMED * norm
         return float(total)
 
 
-def _add_derivative(slope: Derivative, moments: Moments, c: float, on_ball: bool, on_budget: bool) -> None:
-    if moments.matrix is not None:
-        slope.matrices.append((c, moments.matrix))
-    if moments.factors is not None:
-        slope.factors.append((c, moments.factors))
-    # An active constraint takes away the direction that would violate it: u for a ball, 1 for a budget.
-    if (on_ball or on_budget) and moments.free is not None:
-        size = moments.sums[FREE_SQUARE if on_ball else FREE_MEASURE]
-        if size > 0:
-            slope.factors.append((-c / size, moments.free[1:] if on_ball else moments.free[:1]))
-
-
 def _root(excess: Callable[[float], float], low: float, high: float) -> float:
-    from scipy.optimize import brentq
+    """Return the zero of a function that changes sign between `low` and `high`, to the accuracy ROOT."""
+    from scipy.optimize import brentq  # It is slow to import, and most problems never need it.
 
     return float(brentq(excess, low, high, xtol=1e-30 * (high - low), rtol=ROOT, maxiter=300, disp=False))
 
 
-def _ball(integrator: Integrator, p: np.ndarray, scale: float, lam: float, radius: float) -> float:
-    """The largest σ ≤ 1 for which u = clip(σ·shrink(t)) has ‖u‖ ≤ radius."""
+def _ball_shrinkage(
+    integrator: Integrator, p: np.ndarray, scale: float, threshold: float, radius: float
+) -> float:
+    """Return the largest σ ≤ 1 for which u = clip(σ·shrink(t)) has ‖u‖ ≤ radius."""
 
     def excess(sigma: float) -> float:
-        square = integrator.moments(p, sigma * scale, 0.0, sigma * lam, False).sums[SQUARE]
-        return math.sqrt(max(square, 0.0)) - radius
+        sums = integrator.moments(p, sigma * scale, 0.0, sigma * threshold, False).sums
+        return math.sqrt(max(sums[SQUARE], 0.0)) - radius
 
     if excess(1.0) <= 0:
         return 1.0
@@ -144,20 +158,24 @@ def _ball(integrator: Integrator, p: np.ndarray, scale: float, lam: float, radiu
     return 0.0 if least >= 0 else _root(excess, 0.0, 1.0)
 
 
-def _budget(integrator: Integrator, p: np.ndarray, scale: float, lam: float, budget: float) -> float:
-    """The largest shift ≤ 0 for which ∫u ≤ budget."""
+def _budget_shift(
+    integrator: Integrator, p: np.ndarray, scale: float, threshold: float, budget: float
+) -> float:
+    """Return the largest shift ≤ 0 for which ∫u ≤ budget."""
 
     def excess(shift: float) -> float:
-        return float(integrator.moments(p, scale, shift, lam, False).sums[INTEGRAL]) - budget
+        return float(integrator.moments(p, scale, shift, threshold, False).sums[INTEGRAL]) - budget
 
-    sums = integrator.moments(p, scale, 0.0, lam, False).sums
+    sums = integrator.moments(p, scale, 0.0, threshold, False).sums
     over = sums[INTEGRAL] - budget
     if over <= 0:
         return 0.0
     # ∫u² / |∫u| is a typical value of u, and so a first guess at the size of the shift.
     guess = sums[SQUARE] / (abs(sums[INTEGRAL]) + over)
     # A control that is round-off beside a negative budget tells nothing.
-    high, low = 0.0, -(guess if guess and sums[ABSOLUTE] > 1e-8 * over else 1.0)
+    low = -(guess if guess and sums[ABSOLUTE] > 1e-8 * over else 1.0)
+    high = 0.0
+    # Move [low, high] down until it holds the root.
     for _ in range(100):
         over = excess(low)
         if over < 0:

@@ -1,7 +1,5 @@
 """A simplex mesh as plain arrays, and finding points in it."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -18,7 +16,7 @@ class Mesh(NamedTuple):
 
 
 def simplex_volumes(corners: np.ndarray) -> np.ndarray:
-    """The measure of simplices given as [simplex, vertex, coordinate]; a point has measure 1."""
+    """Return the measure of simplices given as [simplex, corner, coordinate]. A point has measure 1."""
     edges = corners[:, 1:] - corners[:, :1]
     dimension = edges.shape[1]
     if dimension == edges.shape[2]:
@@ -29,12 +27,13 @@ def simplex_volumes(corners: np.ndarray) -> np.ndarray:
 
 
 class Locator:
-    """Evaluates piecewise linear functions at points."""
+    """Evaluates piecewise linear functions on some cells or facets, at any points."""
 
     def __init__(self, points: np.ndarray, cells: np.ndarray) -> None:
-        from scipy.spatial import KDTree
+        from scipy.spatial import KDTree  # It is slow to import, and a solve does not need it.
 
-        self.points, self.cells = points, cells
+        self.points = points
+        self.cells = cells
         corners = points[cells]
         self.centres = corners.mean(axis=1)
         self.radii = np.linalg.norm(corners - self.centres[:, None], axis=2).max(axis=1)
@@ -42,9 +41,10 @@ class Locator:
         self.tree = KDTree(self.centres)
 
     def interpolate(self, where: Any, values: np.ndarray) -> np.ndarray:
-        """values[..., vertex] at points given as rows; NaN outside the cells."""
+        """Return values[..., vertex] at the points `where`, given as rows, and NaN outside the cells."""
         points, shape = self._as_points(where)
-        cells, weights = np.zeros(len(points), int), np.full((len(points), self.cells.shape[1]), np.nan)
+        cells = np.zeros(len(points), int)
+        weights = np.full((len(points), self.cells.shape[1]), np.nan)
         todo = np.flatnonzero(np.isfinite(points).all(axis=1))
         # Most points lie in a cell with one of the nearest centres. The others try all within reach.
         for rank in range(1, min(6, len(self.cells)) + 1):
@@ -55,16 +55,17 @@ class Locator:
         reach = self.radii.max() + self.slack
         for index in todo:
             near = np.array(self.tree.query_ball_point(points[index], reach), dtype=int)
-            near = near[
-                np.linalg.norm(self.centres[near] - points[index], axis=1) <= self.radii[near] + self.slack
-            ]
+            distances = np.linalg.norm(self.centres[near] - points[index], axis=1)
+            near = near[distances <= self.radii[near] + self.slack]
             if len(near):
                 found = self._barycentric(np.tile(points[index], (len(near), 1)), near)
-                best = np.argmin(np.isnan(found[:, 0]))
-                cells[index], weights[index] = near[best], found[best]
+                first_inside = np.argmin(np.isnan(found[:, 0]))
+                cells[index] = near[first_inside]
+                weights[index] = found[first_inside]
         return (values[..., self.cells[cells]] * weights).sum(axis=-1).reshape(values.shape[:-1] + shape)
 
     def _as_points(self, where: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+        """Check a user's points. Return them as rows, with the shape that one value per point has."""
         dimension = self.points.shape[1]
         try:
             points = np.asarray(where, dtype=float)
@@ -79,8 +80,11 @@ class Locator:
         return points[..., :dimension].reshape(-1, dimension), points.shape[:-1]
 
     def _barycentric(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the barycentric coordinates of each point in its cell, or NaN if it lies outside."""
         corners = self.points[self.cells[cells]]
-        edges, offsets = corners[:, 1:] - corners[:, :1], (points - corners[:, 0])[:, :, None]
+        edges = corners[:, 1:] - corners[:, :1]
+        offsets = (points - corners[:, 0])[:, :, None]
+        # The normal equations also serve facets, which have fewer edges than there are coordinates.
         rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ offsets)[:, :, 0]
         weights = np.column_stack([1 - rest.sum(axis=1), rest])
         miss = np.linalg.norm(np.einsum("pi,pid->pd", weights, corners) - points, axis=1)

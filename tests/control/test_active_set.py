@@ -13,13 +13,15 @@ from rbocp.control.mesh import simplex_volumes
 DIMENSIONS = [1, 2, 3]
 
 
-def control(points, cells, law, lam=0.0):
+def control(points, cells, law, threshold=0.0):
     """law is [t or lower or upper, vertex], or [.., cell, corner] for data that jump."""
     law, vertices = np.array(np.broadcast_arrays(*law), float), np.arange(len(points))
     volumes = simplex_volumes(points[cells])
     if law.ndim == 3:
         vertices, cells, law = cells.ravel(), np.arange(cells.size).reshape(cells.shape), law.reshape(3, -1)
-    return FieldControl(points, vertices, np.ascontiguousarray(cells, np.int32), volumes, law.copy(), lam)
+    return FieldControl(
+        points, vertices, np.ascontiguousarray(cells, np.int32), volumes, law.copy(), threshold
+    )
 
 
 def size(boundary):
@@ -45,7 +47,7 @@ def level_set(corners, values):
 def test_a_ramp_with_two_bounds_and_sparsity(dimension, n, noise):
     points, cells = cube(dimension, n)
     t = (8 * points[:, 0] - 4) * (1 + noise * np.random.default_rng(0).normal(size=len(points)))
-    active = control(points, cells, [t, -2, 1], lam=1.0).active_set
+    active = control(points, cells, [t, -2, 1], threshold=1.0).active_set
     assert active[:4] == pytest.approx([1 / 8, 2 / 8, 2 / 8, 5 / 8], abs=1e-13)
     assert size(active.boundary) == pytest.approx(4, abs=1e-12)
     assert np.unique(active.boundary[:, :, 0].round(12)).tolist() == [1 / 8, 3 / 8, 5 / 8, 6 / 8]
@@ -55,7 +57,7 @@ def test_a_ramp_with_two_bounds_and_sparsity(dimension, n, noise):
 def test_no_boundary_between_two_active_regimes(dimension):
     points, cells = cube(dimension, 3)
     ramp = 8 * points[:, 0] - 4
-    active = control(points, cells, [ramp, 0, 100], lam=1.0).active_set
+    active = control(points, cells, [ramp, 0, 100], threshold=1.0).active_set
     assert active.measure == pytest.approx(5 / 8)
     assert active.boundary[:, :, 0] == pytest.approx(5 / 8)
     assert size(active.boundary) == pytest.approx(1)
@@ -74,24 +76,28 @@ def test_a_bound_that_jumps_puts_the_boundary_on_facets(dimension):
 
 
 @pytest.mark.parametrize("dimension", DIMENSIONS)
-@pytest.mark.parametrize("lam", [0.0, 0.3])
-def test_random_laws(dimension, lam):
+@pytest.mark.parametrize("threshold", [0.0, 0.3])
+def test_random_laws(dimension, threshold):
     rng = np.random.default_rng(dimension)
     points, _ = cube(dimension, 3)
     points += 0.05 * rng.normal(size=points.shape)
     mesh = Delaunay(points) if dimension > 1 else None
     cells = mesh.simplices if mesh else cube(1, 3)[1]
     t, lower, upper = 2 * rng.normal(size=len(points)), *rng.uniform(0.2, 1, (2, len(points))) * [[-1], [1]]
-    u = control(points, cells, [t, lower, upper], lam)
+    u = control(points, cells, [t, lower, upper], threshold)
 
-    levels = [t - lam - upper, t + lam - lower, *([t - lam, t + lam] if lam else [])]
+    levels = [
+        t - threshold - upper,
+        t + threshold - lower,
+        *([t - threshold, t + threshold] if threshold else []),
+    ]
     expected = sum(level_set(points[cell], level[cell]) for cell in cells for level in levels)
     assert size(u.active_set.boundary) == pytest.approx(expected, rel=1e-10)
 
     weights = rng.dirichlet(np.ones(dimension + 1), 5000)
     above, below, middle = (level[cells] @ weights.T for level in (levels[0], levels[1], t))
     volumes = simplex_volumes(points[cells])
-    sampled = [volumes @ where.mean(axis=1) for where in (below < 0, above > 0, abs(middle) < lam)]
+    sampled = [volumes @ where.mean(axis=1) for where in (below < 0, above > 0, abs(middle) < threshold)]
     assert u.active_set[:3] == pytest.approx(sampled, abs=0.01)
 
     pieces = u.pieces()
