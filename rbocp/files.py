@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old one whole."""
+"""Users' files: write one so that a failure leaves the old one whole, and tell a text's encoding."""
 
 import os
 import platform
@@ -9,6 +9,15 @@ from pathlib import Path
 from typing import BinaryIO
 
 from rbocp.errors import RbocpError
+
+
+def encoding_by_mark(start: bytes) -> str | None:
+    """Return the encoding that a byte-order mark at the start of a text names, if it has one."""
+    # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+    marks = {"utf-32": ("utf-32-le", "utf-32-be"), "utf-16": ("utf-16-le", "utf-16-be"), "utf-8": ("utf-8",)}
+    return next(
+        (name for name in marks for order in marks[name] if start.startswith("\ufeff".encode(order))), None
+    )
 
 
 def _target(path: str | os.PathLike[str]) -> Path:

@@ -175,13 +175,13 @@ def call_back(comm: MPI.Comm, callback: Callable[[T], object] | None, argument: 
             raise
 
 
-def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
-    """Run `work` on rank 0 and hand its result, or its error, to every rank."""
-    result = None
+def on_root(comm: MPI.Comm | None, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0 and hand its result, or its error, to every rank. With no `comm`, just run it."""
+    if comm is None or comm.size == 1:
+        return work()
     with collective(comm):
-        if comm.rank == 0:
-            result = work()
-    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
 
 
 def from_all(comm: MPI.Comm, value: T) -> list[T]:

@@ -1,10 +1,8 @@
 """What a bound returns: intervals that are proven to hold the errors."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from rbocp.certificates.printing import rounded, upward
 
@@ -24,8 +22,8 @@ class Interval(NamedTuple):
     def __contains__(self, value: object) -> bool:
         return bool(self.lower <= value <= self.upper)  # type: ignore[operator]
 
-    def __and__(self, other: Interval) -> Interval:
-        return Interval(max(self.lower, other.lower), min(self.upper, other.upper))
+    def __and__(self, other: Self) -> Self:
+        return type(self)(max(self.lower, other.lower), min(self.upper, other.upper))
 
     def __repr__(self) -> str:
         width = (self.upper - self.lower) / (abs(self.upper) or 1.0)
@@ -93,7 +91,7 @@ class Certificate:
             f"error in {self.control}, cost in {self.cost}{note})"
         )
 
-    def __and__(self, other: Certificate) -> Certificate:
+    def __and__(self, other: Self) -> Self:
         return replace(
             self,
             control=self.control & other.control,
@@ -113,6 +111,4 @@ def nothing_known(bound: str) -> Certificate:
 
 def relative(error: float, norm: float) -> float:
     """Turn a bound Δ on the control's error into a relative one: ‖u − u_N‖/‖u‖ ≤ Δ/(‖u_N‖ − Δ)."""
-    if error == 0:
-        return 0.0
-    return error / (norm - error) if error < norm else math.inf
+    return 0.0 if error == 0 else error / (norm - error) if error < norm else math.inf

@@ -15,9 +15,7 @@ from rbocp.reduced.basis import Basis
 
 def _relative(error: float, norm: float) -> float:
     """Return 2Δ_u/‖u_N‖, which bounds the relative error only while it is at most 1."""
-    if error == 0:
-        return 0.0
-    return 2 * error / norm if 2 * error <= norm else math.inf
+    return 0.0 if error == 0 else 2 * error / norm if 2 * error <= norm else math.inf
 
 
 def paper_certificate(evidence: Evidence, residual: Certificate) -> Certificate:

@@ -30,7 +30,6 @@ class Round(NamedTuple):
     solution: DiscreteSolution
     state: np.ndarray
     adjoint: np.ndarray
-    control_norm: float
     certificate: Certificate
 
 
@@ -95,9 +94,7 @@ def rounds(certifier: Certifier, basis: Basis, solution: DiscreteSolution) -> It
     for _ in range(MAX_ROUNDS):
         residuals = residuals_of(certifier, solution)
         e_y, e_p, certificate = _correct(certifier, solution, residuals, observation, constants)
-        found = Round(
-            solution, solution.state + e_y, solution.adjoint + e_p, residuals.control_norm, certificate
-        )
+        found = Round(solution, solution.state + e_y, solution.adjoint + e_p, certificate)
         if certificate.control.upper > best / 2:
             # Where A is nearly singular, e_p magnifies round-off, and the bound is better without it.
             plain = residual_certificate(

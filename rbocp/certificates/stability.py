@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -55,20 +54,16 @@ class RayleighBound:
     anchors: np.ndarray  # [anchor, term]
     values: np.ndarray
 
-    @cached_property
-    def _terms(self) -> list[tuple[float, float, float]]:
-        """Per term, its first anchor, low and high. For so few numbers, plain floats are quicker."""
-        return list(zip(self.anchors[0].tolist(), self.low.tolist(), self.high.tolist(), strict=True))
-
     def __call__(self, theta: np.ndarray) -> float:
         """Return the lower bound for the coefficients of these terms."""
         if len(self.values) == 1:
             # The bound is piecewise linear in t, with corners where a d_q vanishes.
-            terms = list(zip(theta.tolist(), self._terms, strict=True))
+            # For so few numbers, plain floats are quicker than arrays.
+            terms = np.array([theta, self.anchors[0], self.low, self.high]).T.tolist()
             value = float(self.values[0])
-            corners = {0.0, *(x / anchor for x, (anchor, _, _) in terms if x * anchor > 0)}
+            corners = {0.0, *(x / anchor for x, anchor, _, _ in terms if x * anchor > 0)}
             return max(
-                t * value + sum(min((x - t * a) * low, (x - t * a) * high) for x, (a, low, high) in terms)
+                t * value + sum(min((x - t * a) * low, (x - t * a) * high) for x, a, low, high in terms)
                 for t in corners
             )
         t = self._multipliers(theta)
@@ -88,13 +83,9 @@ class RayleighBound:
         t = np.maximum(-result.ineqlin.marginals, 0) * size / sizes if result.success else 0 * sizes
         return np.array([t, 0 * t])
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """Return what the model file stores."""
-        return {"low": self.low, "high": self.high, "anchors": self.anchors, "values": self.values}
-
     @classmethod
     def read(cls, reader: Reader, terms: int) -> Self:
-        """Rebuild it from `arrays`, for a form with this many terms."""
+        """Read it from a model file, for a form with this many terms."""
         values = reader.floats("values", None)
         reader.require(len(values), "values", "is empty")
         return cls(
@@ -142,18 +133,9 @@ class Stability:
         pairs = zip(names, self.supplied, strict=True)
         return computed._replace(**{name: float(theta[index]) for name, index in pairs if index != NONE})
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """Return what the model file stores under "stability/"."""
-        arrays = {
-            name: getattr(self, name) for name in ("skew", "typical", "envelopes", "scalars", "supplied")
-        }
-        for name in ("coercivity", "continuity", "observation"):
-            arrays |= {f"{name}/{key}": value for key, value in getattr(self, name).arrays().items()}
-        return arrays
-
     @classmethod
     def read(cls, reader: Reader, operators: Operators) -> Self:
-        """Rebuild it from `arrays`, for this problem."""
+        """Read it from a model file, for this problem."""
         terms = len(operators.stiffness.thetas)
         scalars = reader.floats("scalars", 2)
         envelopes = reader.floats("envelopes", None, len(operators.channels))

@@ -26,8 +26,8 @@ def _around(distance: float, radius: float) -> Interval:
     return Interval(max(distance * (1 - 1e-12) - radius, 0.0), distance * (1 + 1e-12) + radius)
 
 
-def tight_certificate(solution: DiscreteSolution, control_norm: float, better: Round) -> Certificate:
-    """Certify a solution, whose control has this norm, by its distance to a better one."""
+def tight_certificate(solution: DiscreteSolution, better: Round) -> Certificate:
+    """Certify a solution by its distance to a better one."""
     known = better.certificate
     square = 0.0 if better.solution is solution else squared_distance(solution.parts, better.solution.parts)
     control = _around(math.sqrt(square), known.control.upper)
@@ -35,9 +35,10 @@ def tight_certificate(solution: DiscreteSolution, control_norm: float, better: R
     adjoint = _around(solution.operators.norm(better.adjoint - solution.adjoint), known.adjoint.upper)
     total = Interval(control.lower + state.lower + adjoint.lower, control.upper + state.upper + adjoint.upper)
     # Either control gives a lower bound on ‖u‖.
-    least_norm = better.control_norm - known.control.upper
+    least_norm = math.sqrt(better.solution.response.square) - known.control.upper
     ratio = min(
-        relative(control.upper, control_norm), control.upper / least_norm if least_norm > 0 else math.inf
+        relative(control.upper, math.sqrt(solution.response.square)),
+        control.upper / least_norm if least_norm > 0 else math.inf,
     )
     return Certificate(BOUND.name, control, state, adjoint, total, known.cost, ratio, known.roundoff)
 
@@ -48,7 +49,7 @@ def tighten(
     """Narrow the enclosure of a solution's errors until it is `enough`, or round-off is reached."""
     certificate = nothing_known(BOUND.name)
     for better in rounds(certifier, basis, solution):
-        certificate &= tight_certificate(solution, math.sqrt(solution.response.square), better)
+        certificate &= tight_certificate(solution, better)
         if enough(certificate):
             certificate = replace(
                 certificate, roundoff=certificate.roundoff and certificate.control.lower == 0
@@ -65,7 +66,7 @@ def solve_to_tolerance(
     best = nothing_known(BOUND.name)
     for better in rounds(certifier, basis, solution):
         if better.certificate.relative_control <= tol:
-            better.solution.proven = tight_certificate(better.solution, better.control_norm, better)
+            better.solution.proven = tight_certificate(better.solution, better)
             return better.solution
         best &= better.certificate  # of different solutions, so only for the message
     raise ConvergenceError(

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from rbocp.cli import ranks
+from rbocp.interrupts import handled_by
 
 
 @contextmanager
@@ -34,16 +35,12 @@ def interruptible(give_up: Callable[[int], object]) -> Iterator[list[int]]:
         else:
             report_unraisable(lost)
 
-    # Only the main thread may set handlers.
-    numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
-    before = {number: signal.signal(number, handle) for number in numbers}
     sys.unraisablehook = signal_again
     try:
-        yield received
+        with handled_by(handle, also_foreign=True):
+            yield received
     finally:
         sys.unraisablehook = report_unraisable
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 def _later(seconds: float, action: Callable[[int], object], number: int) -> None:

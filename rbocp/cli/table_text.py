@@ -1,6 +1,5 @@
 """A table's bytes as lines, and its lines as cells."""
 
-import codecs
 import csv
 import re
 import sys
@@ -10,19 +9,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from rbocp.errors import RbocpError
+from rbocp.files import encoding_by_mark
 
 # In order of preference. A space stands for any run of white space.
 DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's #N/A or #DIV/0! is a bad cell, not a comment.
 COMMENT = re.compile(r"\s*(?!#(?:N/?[AV]\b|[A-Z/0]{3,}[!?])|###+\s*[,;\t]\s*[-+.\d])(?:#+|%+|!+|//)")
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _BLANK = re.compile(r'[\s,;|"]*|```\w*\s*')
 _INVISIBLE = re.compile("[\ufeff\u200b]")
 
@@ -46,7 +38,7 @@ def read_lines(path: str, source: str, encoding: str | None) -> list[str]:
 
 def _decode(data: bytes, source: str, encoding: str | None) -> str:
     """Decode by a byte-order mark, else by `encoding`, else as UTF-16, UTF-8 or cp1252, whichever fits."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), encoding)
+    encoding = encoding_by_mark(data) or encoding
     # In UTF-16 every second byte of ASCII text is zero.
     even_zeros = data[:2000:2].count(0)
     odd_zeros = data[1:2000:2].count(0)

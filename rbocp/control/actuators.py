@@ -12,12 +12,12 @@ A kind inherits from none of these protocols. List its channel in kinds.py; mypy
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from rbocp.control.archive import Reader
+from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.channel import NONE, Layout, Moments, Rule, Support, VectorPart
 from rbocp.control.cutting import SUMS, pointwise
 from rbocp.control.law import SUMMED
@@ -109,7 +109,7 @@ class ActuatorChannel:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all fields but the projection, for the model file."""
-        return {f.name: np.asarray(getattr(self, f.name)) for f in fields(self) if f.name != "project"}
+        return {name: array for name, array in arrays_of(self).items() if name != "project"}
 
     @classmethod
     def read(cls, reader: Reader) -> ActuatorChannel:

@@ -1,12 +1,22 @@
-"""Checked access to the arrays of a file that is not trusted."""
+"""Records as the named arrays of a file, and checked access to those of a file that is not trusted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from rbocp.errors import RbocpError
+
+
+def arrays_of(record: Any, prefix: str = "") -> dict[str, np.ndarray]:
+    """Return the fields of a dataclass as arrays. Those of a dataclass within it are named "outer/inner"."""
+    arrays: dict[str, np.ndarray] = {}
+    for entry in fields(record):
+        name = prefix + entry.name
+        value = getattr(record, entry.name)
+        arrays |= arrays_of(value, name + "/") if is_dataclass(value) else {name: np.asarray(value)}
+    return arrays
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,24 @@ NONE = -1
 
 @dataclass(frozen=True)
 class Layout:
-    """Which unknowns this process works on. In serial that is all of them, in order."""
+    """Which unknowns this process works on. In serial that is all of them, in order.
 
-    size: int  # the length of a local vector
-    dofs: np.ndarray  # per degree of freedom, its place in a local vector, or `size` if it has none
-    owned: np.ndarray | None = None  # per degree of freedom, whether this process owns it; None in serial
-    total: Callable[[np.ndarray], np.ndarray] = np.asarray  # sums an array over all processes
+    Attributes
+    ----------
+    size : int
+        The length of a local vector.
+    dofs : numpy.ndarray
+        Per degree of freedom, its place in a local vector, or `size` if it has none.
+    owned : numpy.ndarray or None
+        Per degree of freedom, whether this process owns it. It is None in serial.
+    total : callable
+        Sums an array over all processes.
+    """
+
+    size: int
+    dofs: np.ndarray
+    owned: np.ndarray | None = None
+    total: Callable[[np.ndarray], np.ndarray] = np.asarray
 
 
 class Rule(NamedTuple):
@@ -51,24 +63,46 @@ class Rule(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Integrals of a control u. The last three are given only when the derivative is asked for.
+    """Integrals of a control u = P(t). The last three are given only when the derivative is asked for.
 
-    With χ marking where u is at no bound, the derivative is B χ B* = matrix + factors.T @ factors. A kind
-    gives either summand, or both.
+    The derivative is B P′(t) B* = matrix + factors.T @ factors, without the factor `scale` that t holds. A
+    kind gives either summand, or both. For clipping, P′ is the indicator χ of where u is at no bound.
+
+    Attributes
+    ----------
+    load : numpy.ndarray
+        b(u, v) for each test function v.
+    sums : numpy.ndarray
+        ∫u², ∫u, ∫|u|, ∫χ and ∫χu², over all processes. `cutting.SQUARE` and its like index it. With no
+        `Rule`, only the first matters.
+    free : numpy.ndarray or None
+        The rows b(χ, v) and b(χ u, v). Only a radius or a budget needs them.
+    matrix : scipy.sparse.csr_array or numpy.ndarray or None
+        Sparse on nodal values, and dense on a basis.
+    factors : numpy.ndarray or None
+        One row per rank of the summand, and one column per coordinate of the adjoint.
     """
 
-    load: np.ndarray  # b(u, v) for each test function v
-    sums: np.ndarray  # ∫u², ∫u, ∫|u|, ∫χ and ∫χu², over all processes; `cutting.SQUARE` and so on index it
-    free: np.ndarray | None = None  # the rows b(χ, v) and b(χ u, v); only needed if the rule is coupled
-    matrix: Any = None  # sparse on nodal values, dense on a basis
+    load: np.ndarray
+    sums: np.ndarray
+    free: np.ndarray | None = None
+    matrix: Any = None
     factors: np.ndarray | None = None
 
 
 class Support(NamedTuple):
-    """Where a control acts, for pictures of the domain. A kind gives one of the two."""
+    """Where a control acts, for pictures of the domain. A kind gives one of the two.
 
-    simplices: np.ndarray | None = None  # of a field: [simplex, corner], as vertices of the mesh
-    loads: np.ndarray | None = None  # of a vector: [entry, degree of freedom], the size of each entry's load
+    Attributes
+    ----------
+    simplices : numpy.ndarray or None
+        For a field, its simplices as vertices of the mesh, indexed as ``[simplex, corner]``.
+    loads : numpy.ndarray or None
+        For a vector, the size of each entry's load, indexed as ``[entry, degree of freedom]``.
+    """
+
+    simplices: np.ndarray | None = None
+    loads: np.ndarray | None = None
 
 
 class Pieces(NamedTuple):
@@ -146,11 +180,22 @@ class FieldPart(ABC):
 
 @dataclass(frozen=True, eq=False)
 class VectorPart:
-    """The optimal control of a channel whose controls are vectors, with the Euclidean norm."""
+    """The optimal control of a channel whose controls are vectors, with the Euclidean norm.
+
+    Attributes
+    ----------
+    values : numpy.ndarray
+        The control.
+    active_set : numpy.ndarray
+        Per entry: −1 at the lower bound, 1 at the upper, 2 at zero by sparsity, and otherwise 0. A constraint
+        that ties entries together, such as a ball, leaves them at 0.
+    bounds : numpy.ndarray
+        Indexed as ``[lower or upper, entry]``, and infinite where there is no bound.
+    """
 
     values: np.ndarray
-    active_set: np.ndarray  # per entry: −1 at the lower bound, 1 at the upper, 2 at zero by sparsity, else 0
-    bounds: np.ndarray  # [lower or upper, entry]; infinite where there is none
+    active_set: np.ndarray
+    bounds: np.ndarray
 
     def squared_distance(self, other: Part) -> float:
         """Return ‖u − other‖², or raise if the two cannot be compared."""
@@ -183,7 +228,11 @@ class NodalIntegrator(Integrator, Protocol):
         """Return ‖B*p‖²."""
 
     def roundoff(self, p: np.ndarray, scale: float, /) -> float:
-        """Return a bound on ‖computed u − exact u‖ from rounding in P. It is 0 for clipping."""
+        """Return a bound on ‖computed u − exact u‖ from rounding in P, for the whole adjoint p.
+
+        It is 0 for clipping. Where P subtracts numbers of the size of t = scale·B*p, `law.SUMMED` · ‖t‖ does.
+        Certificates call it on one process, with the serial layout.
+        """
 
     def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh, /) -> Part:
         """Return the control that `moments` integrates, on the physical `mesh`."""

@@ -8,13 +8,13 @@ The classes follow the steps of channel.py. The integrals themselves are in cutt
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from rbocp.control.archive import Reader
+from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.channel import NONE, Layout, Moments, Rule, Support
 from rbocp.control.cutting import FAR, SQUARE, integrate, shape_of
 from rbocp.control.field_function import FieldControl
@@ -159,7 +159,7 @@ class FieldChannel:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all fields as arrays, for the model file."""
-        return {field.name: np.asarray(getattr(self, field.name)) for field in fields(self)}
+        return arrays_of(self)
 
     @classmethod
     def read(cls, reader: Reader) -> FieldChannel:

@@ -33,13 +33,9 @@ class AffineArray:
         """Return Σ |θ_q| |term_q|, the scale of the sum's round-off."""
         return np.abs(theta[self.thetas]) @ np.abs(self.terms)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """Return what the model file stores."""
-        return {"thetas": self.thetas, "terms": self.terms}
-
     @classmethod
     def read(cls, reader: Reader, *shape: int | None) -> Self:
-        """Rebuild it from `arrays`, with terms of this shape."""
+        """Read it from a model file, with terms of this shape."""
         thetas = reader.indices("thetas", "thetas", None)
         return cls(thetas, reader.floats("terms", len(thetas), *shape))
 
@@ -138,13 +134,9 @@ class AffineMatrix:
         """
         return _products(self.indptr, self.indices, self.terms, theta[self.thetas], x, z)
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """Return what the model file stores."""
-        return {"thetas": self.thetas, "terms": self.terms, "indices": self.indices, "indptr": self.indptr}
-
     @classmethod
     def read(cls, reader: Reader, size: int) -> Self:
-        """Rebuild it from `arrays`. Check that it has the pattern of `of`, on which solvers rely."""
+        """Read it from a model file. Check that it has the pattern of `of`, on which solvers rely."""
         thetas = reader.indices("thetas", "thetas", None)
         indices = reader.indices("indices", size, None)
         terms = reader.floats("terms", len(thetas), len(indices))

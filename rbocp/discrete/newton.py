@@ -56,14 +56,6 @@ class Start(NamedTuple):
     close: bool = False  # whether that derivative should serve the second step too
 
 
-class Result(NamedTuple):
-    """Where the iteration has ended."""
-
-    adjoint: np.ndarray
-    response: Response  # before the last step
-    steps: int
-
-
 class Optimum(NamedTuple):
     """The solution of an optimality system, in that system's coordinates."""
 
@@ -90,8 +82,13 @@ def step_unit(system: System, p: np.ndarray, response: Response) -> float:
     return system.norm(p) / 3 * (effort / work if 0 < effort < work else 1.0)
 
 
-def newton(system: System, start: Start, max_steps: int = MAX_STEPS, tolerance: float = TOLERANCE) -> Result:
-    """Iterate until a step changes the control by a share `tolerance`, or round-off stops progress."""
+def newton(
+    system: System, start: Start, max_steps: int = MAX_STEPS, tolerance: float = TOLERANCE
+) -> tuple[np.ndarray, Response, int]:
+    """Iterate until a step changes the control by a share `tolerance`, or round-off stops progress.
+
+    Return the adjoint, the response before the last step, and the number of steps.
+    """
     check_max_iterations(max_steps)
     p = start.adjoint
     response = start.response or system.respond(p, True)
@@ -110,11 +107,11 @@ def newton(system: System, start: Start, max_steps: int = MAX_STEPS, tolerance: 
         error = size * min(4 * size / last_size, 1) if system.exact and steps > 1 and length == 1 else size
         small = error <= tolerance * system.norm(trial)
         if small and error <= tolerance * step_unit(system, trial, response):
-            return Result(trial, response, steps)
+            return trial, response, steps
         # The longer steps have failed to shrink, the larger a step may be and still count as round-off.
         roundoff = 1e-15 if stalled < 3 else 1e-13 if stalled < 12 else 1e-10
         if stalled and size <= roundoff * max(system.roundoff_scale(), system.norm(trial)):
-            return Result(trial, response, steps)
+            return trial, response, steps
 
         new_derivative = not start.close if steps == 1 else size > system.reuse * last_size
         at_trial = system.respond(trial, new_derivative)

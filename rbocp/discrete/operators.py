@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from rbocp.control.archive import Reader
+from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.channel import NONE, Channel, Integrator, Nodal
 from rbocp.control.kinds import KINDS
 from rbocp.control.law import Law
@@ -113,11 +113,12 @@ class Operators:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return what the model file stores under "problem/"."""
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        parts = {name: part for name, part in parts.items() if isinstance(part, AffineArray | AffineMatrix)}
-        parts |= {f"control{index}": channel for index, channel in enumerate(self.channels)}
-        nested = {f"{name}/{key}": array for name in parts for key, array in parts[name].arrays().items()}
-        return self.space.arrays() | {"alpha": np.array(self.alpha)} | nested
+        arrays = self.space.arrays() | {"alpha": np.array(self.alpha)}
+        for name, part in vars(self).items():
+            arrays |= arrays_of(part, f"{name}/") if isinstance(part, AffineArray | AffineMatrix) else {}
+        for index, channel in enumerate(self.channels):
+            arrays |= {f"control{index}/{name}": array for name, array in channel.arrays().items()}
+        return arrays
 
     @classmethod
     def read(cls, reader: Reader, box: Box, table: ThetaTable, kinds: list[str], fingerprint: str) -> Self:

@@ -1,11 +1,9 @@
 """An optimal solution as plain arrays, full or reduced. Users get it wrapped in an `rbocp.Solution`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -84,7 +82,7 @@ class DiscreteSolution:
             return self.response.square
         return self.reduced_law(self.theta).respond(self.optimum.adjoint).square
 
-    def in_terms_of(self, operators: Operators) -> DiscreteSolution:
+    def in_terms_of(self, operators: Operators) -> Self:
         """Return this solution for other arrays of the same problem, which may have another lifting."""
         if operators is self.operators:
             return self

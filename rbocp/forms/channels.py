@@ -27,6 +27,7 @@ from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.channel import NONE, Channel, Rule
 from rbocp.control.field import NO_BOUND, FieldChannel
 from rbocp.control.mesh import simplex_volumes
+from rbocp.control.rows import row_ids
 from rbocp.control.tree import spatial_order
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, Family
@@ -195,12 +196,8 @@ def _equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Return each row's group and each group's first row. The groups are numbered as they first appear.
     """
-    labels = np.zeros(len(rows), np.int64)
     mantissas, exponents = np.frexp(rows)
-    # Column by column, this is far quicker than np.unique(axis=0).
-    for column in np.ldexp(np.round(mantissas * 2**40), exponents).T:
-        values, inverse = np.unique(column, return_inverse=True)
-        labels = np.unique(labels * len(values) + inverse, return_inverse=True)[1]
+    labels = row_ids(np.ldexp(np.round(mantissas * 2**40), exponents))
     first = np.unique(labels, return_index=True)[1]
     return np.argsort(np.argsort(first))[labels], np.sort(first)
 

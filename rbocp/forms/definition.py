@@ -246,6 +246,16 @@ class Observation:
 
     A quadrature rule with negative weights could make the cost negative. The next higher degree with positive
     weights takes its place. Such a rule of your own, or of a quadrature element, is refused.
+
+    Examples
+    --------
+    >>> import rbocp, ufl
+    >>> from dolfinx.mesh import create_unit_square
+    >>> from mpi4py import MPI
+    >>> domain = rbocp.Domain(create_unit_square(MPI.COMM_WORLD, 4, 4))
+    >>> x = ufl.SpatialCoordinate(domain.mesh)
+    >>> inside = rbocp.Observation(ufl.sin(x[0]), domain.dx())
+    >>> on_the_boundary = rbocp.Observation(1.0, domain.ds(), weight=10)
     """
 
     target: Any

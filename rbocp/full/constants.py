@@ -106,10 +106,9 @@ class Analysis:
     def coercivity(self) -> RayleighBound:
         """Bound β(μ): by min-theta where that applies, and otherwise by the successive constraint method."""
         operators = self.operators
-        family = operators.stiffness
-        low, high, signs = self._ranges(family, self.default_product)
+        low, high, signs = self._ranges(operators.stiffness, self.default_product)
         probes = operators.box.probes()
-        thetas = np.array([operators.table(mu)[family.thetas] for mu in probes])
+        thetas = np.array([operators.table(mu)[operators.stiffness.thetas] for mu in probes])
         values = [1 - self._slack if self.default_product else self._anchor(probes[0])[0]]
         bound = RayleighBound(low, high, thetas[:1], np.array(values))
         lower = np.array([bound(theta) for theta in thetas])
@@ -187,11 +186,10 @@ class Analysis:
     def stability(self, coercivity: RayleighBound, sobolev: Matrix, supplied: np.ndarray) -> Stability:
         """Compute all other constants. `sobolev` is the matrix of the H¹ product."""
         operators = self.operators
-        family = operators.stiffness
         top = (
             1 + self._slack
             if self.default_product
-            else self.pencil.largest(_symmetric(family(self.reference)))
+            else self.pencil.largest(_symmetric(operators.stiffness(self.reference)))
         )
         sizes = np.max([np.abs(operators.table(mu)) for mu in operators.box.probes()], axis=0)
         # A coefficient that all but vanishes at the reference parameter is represented by its size.
@@ -203,7 +201,7 @@ class Analysis:
             continuity=RayleighBound(
                 coercivity.low, coercivity.high, -coercivity.anchors[:1], np.array([-top])
             ),
-            skew=np.array([self._skew_norm(term) for term in family.matrices()]),
+            skew=np.array([self._skew_norm(term) for term in operators.stiffness.matrices()]),
             observation=self._observation(),
             typical=typical,
             envelopes=self._envelopes(typical),

@@ -93,20 +93,18 @@ class Distribution:
 
     def local_rows(self, matrix: AffineMatrix, theta: np.ndarray) -> scipy.sparse.csr_array:
         """Return the map from a local state to a local load."""
-        size = self.layout.size
-        indptr = np.pad(matrix.indptr, (0, size - self.owned), mode="edge")
+        indptr = np.pad(matrix.indptr, (0, self.layout.size - self.owned), mode="edge")
         columns = matrix.indices if self.serial else self.layout.dofs[matrix.indices]
         return scipy.sparse.csr_array(
-            (theta[matrix.thetas] @ matrix.terms, columns, indptr), shape=(size, size)
+            (theta[matrix.thetas] @ matrix.terms, columns, indptr), shape=(self.layout.size,) * 2
         )
 
     def observed(self, theta: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         """Return the local entries that the observation sees at this μ, and M on them."""
-        matrix = self.observation
-        data = theta[matrix.thetas] @ matrix.terms
+        data = theta[self.observation.thetas] @ self.observation.terms
         seen = np.flatnonzero(self.spread(data[self._diagonal]) > 0)
         if self._observed is None or not np.array_equal(seen, self._observed[0]):
-            numbered = self.local_rows(matrix, theta)
+            numbered = self.local_rows(self.observation, theta)
             numbered.data = np.arange(len(data))
             self._observed = seen, numbered[seen][:, seen]
         entries = self._observed[1]
@@ -140,6 +138,4 @@ class Distribution:
 
     def gather(self, local: np.ndarray) -> np.ndarray:
         """Return a whole state on every rank, from local or owned entries."""
-        if self.serial:
-            return local
-        return np.concatenate(from_all(self.comm, local[: self.owned]))[self.places]
+        return local if self.serial else np.concatenate(from_all(self.comm, local[: self.owned]))[self.places]

@@ -256,11 +256,10 @@ class Problem:
         return fingerprint(self._operators)
 
     def __repr__(self) -> str:
-        operators = self._operators
-        kinds = " + ".join(channel.kind for channel in operators.channels)
+        kinds = " + ".join(channel.kind for channel in self._operators.channels)
         return (
             f"Problem({self.parameters}; {self.unknowns} unknowns in {self.mesh.topology.dim}D, "
-            f"{len(operators.stiffness.thetas)} terms in a, control: {kinds})"
+            f"{len(self._operators.stiffness.thetas)} terms in a, control: {kinds})"
         )
 
     def solve(self, mu: Any, *, extrapolate: bool = False, max_iterations: int = MAX_STEPS) -> Solution:

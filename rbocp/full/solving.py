@@ -31,10 +31,8 @@ class FullSolver:
     def __init__(self, operators: Operators, owners: np.ndarray, comm: MPI.Comm) -> None:
         self.comm = comm
         self.alone = comm.size > 1 and operators.size < DISTRIBUTE_FROM
-        if self.alone:
-            self.distribution = Distribution(operators, np.zeros_like(owners), MPI.COMM_SELF)
-        else:
-            self.distribution = Distribution(operators, owners, lasting(comm))
+        solving = MPI.COMM_SELF if self.alone else lasting(comm)
+        self.distribution = Distribution(operators, np.zeros_like(owners) if self.alone else owners, solving)
         self.memory = workspace(self.distribution.layout.size)
         self.linear: PetscSolver | None = None
 

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from rbocp.control.rows import faces, find_numbers, multiplicities
 from rbocp.errors import RbocpError
 from rbocp.mesh.abaqus_cards import Card, read_cards
 from rbocp.mesh.abaqus_elements import FACES, ElementType, element_type, ends_first
 from rbocp.mesh.contents import SIMPLEX_KINDS, Contents, Elements, Label
-from rbocp.mesh.rows import faces, find_numbers, multiplicities
 
 # Every instance numbers its nodes and elements anew. A key is such a number plus the instance's offset.
 _NUMBERS_PER_INSTANCE = 2**40

@@ -11,10 +11,10 @@ from xml.parsers import expat
 
 import numpy as np
 
+from rbocp.control.rows import faces
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements
 from rbocp.mesh.dolfin_numbering import numbered_entities
-from rbocp.mesh.rows import faces
 from rbocp.mesh.tag_arrays import TagArray, add_groups, tag_arrays
 from rbocp.mesh.text import open_text
 

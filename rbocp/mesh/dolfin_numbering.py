@@ -7,8 +7,8 @@ cell. The wrong numbering scatters the marked entities over the mesh, and that t
 
 import numpy as np
 
+from rbocp.control.rows import faces, multiplicities, row_ids
 from rbocp.errors import RbocpError
-from rbocp.mesh.rows import faces, multiplicities, row_ids
 
 
 def numbered_entities(

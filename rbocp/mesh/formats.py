@@ -13,6 +13,7 @@ from rbocp.mesh.meshio_file import meshio_format, read_with_meshio
 from rbocp.mesh.text import suffix_of
 from rbocp.mesh.xdmf_file import read_xdmf
 
+_HOLDING_THEIR_GROUPS = {".inp": read_abaqus, ".med": read_med, ".mmed": read_med, ".rmed": read_med}
 _ADVICE = {
     ".geo": "mesh it with `gmsh -2` or `gmsh -3`",
     ".pvd": "give one of the .vtu files that it lists",
@@ -40,24 +41,19 @@ def _read(path: Path, tag_files: Sequence[Path]) -> Contents:
         return read_xdmf(path, tag_files)
     if suffix == ".h5":
         raise RbocpError(f"{path} holds only arrays; give the .xdmf file that describes them")
-    if is_gmsh(path):
-        reader = read_gmsh
-    elif suffix == ".inp":
-        reader = read_abaqus
-    elif suffix in (".med", ".mmed", ".rmed"):
-        reader = read_med
-    elif suffix == ".xml":
-        return read_dolfin(path, tag_files)
-    elif meshio_format(path):
-        return read_with_meshio(path, tag_files)
-    else:
-        advice = _ADVICE.get(suffix, "save it in one of these formats, with that suffix")
-        raise RbocpError(
-            f"{path} is neither a Gmsh mesh (format 2.2 or 4.1) nor an .xdmf, .xml, .inp, .med or .vtu file, "
-            f"nor another that meshio reads; {advice}"
-        )
-    if tag_files:
+    reader = read_gmsh if is_gmsh(path) else _HOLDING_THEIR_GROUPS.get(suffix)
+    if reader and tag_files:
         raise RbocpError(
             f"tags= is for XDMF, DOLFIN XML and VTU meshes; a file such as {path} holds its own groups"
         )
-    return reader(path)
+    if reader:
+        return reader(path)
+    if suffix == ".xml":
+        return read_dolfin(path, tag_files)
+    if meshio_format(path):
+        return read_with_meshio(path, tag_files)
+    advice = _ADVICE.get(suffix, "save it in one of these formats, with that suffix")
+    raise RbocpError(
+        f"{path} is neither a Gmsh mesh (format 2.2 or 4.1) nor an .xdmf, .xml, .inp, .med or .vtu file, nor "
+        f"another that meshio reads; {advice}"
+    )

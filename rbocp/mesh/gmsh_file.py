@@ -13,10 +13,10 @@ from typing import Any
 import meshio
 import numpy as np
 
+from rbocp.control.rows import find_numbers
 from rbocp.errors import RbocpError
 from rbocp.mesh import meshio_internals
 from rbocp.mesh.contents import Contents, Elements, GmshModel, Label
-from rbocp.mesh.rows import find_numbers
 from rbocp.mesh.text import filled_lines, first_bytes, read_text, temporary_file
 
 # meshio allocates an array as long as the highest node number of a 4.1 file.
@@ -125,8 +125,10 @@ class _Reader:
     def _with_groups(self) -> Contents:
         """Return the contents with their labelled groups, once all sections are read."""
         contents = self.contents
-        for number, elements in self.members:
-            contents.tagged.append((Label(self.names.get((elements.dim, number)), number), elements))
+        contents.tagged = [
+            (Label(self.names.get((elements.dim, number)), number), elements)
+            for number, elements in self.members
+        ]
         dims = [dim for dim, _ in self.names] + [dim for dim in range(4) if self.entity_groups[dim]]
         if self.members or self.surface_centres is not None:
             contents.gmsh_model = GmshModel(max(dims, default=0), self.surface_centres)
@@ -244,5 +246,4 @@ class _Reader:
             elements = Elements(kind, meshio.CellBlock(kind, nodes).dim, nodes)
             self.contents.elements.append(elements)
             numbers = np.abs([row[0] if len(row) else 0 for row in rows])
-            for number in np.unique(numbers[numbers > 0]):
-                self.members.append((int(number), elements.where(numbers == number)))
+            self.members += [(int(n), elements.where(numbers == n)) for n in np.unique(numbers[numbers > 0])]

@@ -11,11 +11,11 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
+from rbocp.control.rows import find_rows
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Label
 from rbocp.mesh.domain import Domain
 from rbocp.mesh.groups import Group
-from rbocp.mesh.rows import find_rows
 from rbocp.mesh.simplices import Simplices, simplices
 from rbocp.mesh.text import first_bytes
 from rbocp.parallel import collective, guarded

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rbocp.control.rows import faces, find_rows, multiplicities, row_ids
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements, Label
 from rbocp.mesh.coordinates import check_volumes, count_twins, own_axes
 from rbocp.mesh.flat_face import flat_face_warnings
-from rbocp.mesh.rows import faces, find_rows, multiplicities, row_ids
 
 _SIMPLEX = re.compile(r"(vertex|line|triangle|tetra)\d*|VTK_LAGRANGE_(CURVE|TRIANGLE|TETRAHEDRON)")
 

@@ -1,12 +1,13 @@
 """Text files as editors save them: compressed or not, in UTF-8 or UTF-16, with any line ends."""
 
-import codecs
 import gzip
 import io
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from rbocp.files import encoding_by_mark
 
 
 def suffix_of(path: Path) -> str:
@@ -24,15 +25,11 @@ def open_text(path: Path) -> io.TextIOWrapper:
     """Open a file for reading. Bytes that its encoding does not allow become U+FFFD."""
     is_compressed = first_bytes(path, 2) == b"\x1f\x8b"
     stream = gzip.GzipFile(path) if is_compressed else path.open("rb")
-    start = stream.read(4)
+    encoding = encoding_by_mark(stream.read(4)) or "utf-8"
     stream.seek(0)
-    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        encoding = "utf-32"
-    elif start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8-sig"
-    return io.TextIOWrapper(stream, encoding=encoding, errors="replace")
+    return io.TextIOWrapper(
+        stream, encoding="utf-8-sig" if encoding == "utf-8" else encoding, errors="replace"
+    )
 
 
 def read_text(path: Path, count: int = -1) -> str:

@@ -205,7 +205,6 @@ class ReducedModel:
         """
         certify = bound_named(bound).certify
         check_number("factor", factor, 1)
-        several = isinstance(solution, Iterable)
         solutions = self._checked(list(solution) if isinstance(solution, Iterable) else [solution])
         contents = self._contents
         certificates = []
@@ -214,7 +213,7 @@ class ReducedModel:
             certificates += certify(contents.certifier, contents.reduced.basis, batch, factor)
             for entry in batch:
                 entry.forget()
-        return certificates if several else certificates[0]
+        return certificates if isinstance(solution, Iterable) else certificates[0]
 
     def _checked(self, solutions: Sequence[Solution]) -> list[DiscreteSolution]:
         """Unwrap a user's solutions, or raise unless all belong to this model's problem."""
@@ -305,10 +304,7 @@ class ReducedModel:
         RbocpError
             If the file cannot be written, or if a control has a `projection`, since a file holds no code.
         """
-        if self._comm is None:
-            write_model(self._contents, path)
-        else:
-            on_root(self._comm, lambda: write_model(self._contents, path))
+        on_root(self._comm, lambda: write_model(self._contents, path))
 
 
 def contents_of(model: ReducedModel) -> ModelContents:

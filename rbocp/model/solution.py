@@ -329,14 +329,9 @@ class Solution:
         RbocpError
             If the file cannot be written.
         """
-
-        def write() -> None:
-            write_solution(self._discrete, self.state.values, self.adjoint.values, path)
-
-        if self._comm is None:
-            write()
-        else:
-            on_root(self._comm, write)
+        on_root(
+            self._comm, lambda: write_solution(self._discrete, self.state.values, self.adjoint.values, path)
+        )
 
 
 def discrete_of(solution: Solution) -> DiscreteSolution:

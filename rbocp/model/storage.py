@@ -13,7 +13,7 @@ from rbocp import __version__
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.solvers import ScipySolver
 from rbocp.certificates.stability import Stability
-from rbocp.control.archive import Reader
+from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.kinds import KINDS
 from rbocp.discrete.identity import fingerprint
 from rbocp.discrete.operators import Operators
@@ -82,7 +82,7 @@ def write_model(model: ModelContents, path: str | os.PathLike[str]) -> None:
     arrays = {"basis": model.reduced.basis.vectors, "starts": model.reduced.starts}
     parts = {
         "problem": operators.arrays(),
-        "stability": model.certifier.stability.arrays(),
+        "stability": arrays_of(model.certifier.stability),
         "search": model.search,
     }
     arrays |= {f"{part}/{name}": array for part, members in parts.items() for name, array in members.items()}
@@ -133,7 +133,7 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
         raise RbocpError("its fingerprint is malformed")
     for kind in header["controls"]:
         if kind not in KINDS:
-            raise RbocpError(f"it has a control of the kind {kind!r:.40}, which this rbocp does not know")
+            raise container.NewerFormat(f"needs an rbocp that knows controls of the kind {kind!r:.40}")
     box = Box([Range.checked(**side) for side in header["parameters"]])
     table = ThetaTable(box.names, [from_json(theta) for theta in header["thetas"]])
     reader = Reader(arrays)

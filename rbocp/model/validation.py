@@ -32,6 +32,16 @@ class Validation:
         The norm ‖u_N‖ of the reduced control.
     full_time, solve_time, certify_time : numpy.ndarray
         Seconds for the full solve, the reduced solve and the certificate.
+
+    Examples
+    --------
+    >>> import rbocp
+    >>> problem = rbocp.problems.thermal_block.problem(n=8)
+    >>> validation = rbocp.validate(problem, rbocp.greedy(problem, [0.5, 3.0]), [1.0, 2.0])
+    >>> print((validation.relative_error <= validation.relative_bound).all())
+    True
+    >>> validation.summary()["dimension"].tolist()
+    [2, 4]
     """
 
     bound: str

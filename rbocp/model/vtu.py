@@ -14,6 +14,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from rbocp.control.channel import FieldPart, VectorPart
+from rbocp.control.rows import is_among
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.files import atomic_write
 
@@ -119,19 +120,13 @@ def _blocks(solution: DiscreteSolution, state: np.ndarray, adjoint: np.ndarray) 
         pieces.points[:, :, CONTROL] = pieces.values
         overlay = simplices.shape[1] < cells.shape[1]
         if not overlay:
-            covered = np.isin(_keys(cells), _keys(simplices))
+            covered = is_among(cells, simplices)
             overlay = bool((covered & taken).any())
             if not overlay:
                 taken |= covered
         blocks.append(_Block(pieces.points, pieces.active, index, overlay))
     rest = cells[~taken]
     return [_Block(nodal[rest], np.zeros(len(rest)), -1, False), *blocks]
-
-
-def _keys(cells: np.ndarray) -> np.ndarray:
-    """Return one comparable item per cell, whatever the order of its vertices."""
-    rows = np.ascontiguousarray(np.sort(cells, axis=1), np.int64)
-    return rows.view(f"V{8 * rows.shape[1]}").ravel()
 
 
 def _orient(corners: np.ndarray, dimension: int) -> None:

@@ -12,12 +12,12 @@ from rbocp.discrete.identity import difference
 from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
 from rbocp.files import check_writable
+from rbocp.interrupts import deferred
 from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration
 from rbocp.model.storage import check_storable, read_model
 from rbocp.offline.builder import Builder
 from rbocp.offline.findings import Verdict
-from rbocp.offline.interrupts import deferred
 from rbocp.offline.training import SPENT
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta

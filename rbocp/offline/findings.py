@@ -1,8 +1,6 @@
 """What a search has found at training points, and what the build concludes from that."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,13 +16,13 @@ class Findings(NamedTuple):
     estimates: np.ndarray  # Δ/‖u_N‖, which is no bound, but ranks the points whose bounds are infinite
     at_roundoff: np.ndarray  # whether no larger basis could lower the bound
 
-    def join(self, other: Findings) -> Findings:
+    def join(self, other: Self) -> Self:
         """Return these findings followed by the others."""
-        return Findings(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return type(self)(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
-    def where(self, mask: np.ndarray) -> Findings:
+    def where(self, mask: np.ndarray) -> Self:
         """Return the entries in the mask."""
-        return Findings(*(column[mask] for column in self))
+        return type(self)(*(column[mask] for column in self))
 
     def scores(self) -> np.ndarray:
         """Return finite numbers that rank the points. Those with infinite bounds come first."""

@@ -1,4 +1,4 @@
-"""The greedy: add the snapshot pair of the worst training parameter until the tolerance is proven."""
+"""The greedy: add snapshot pairs where the error is large, until the tolerance is proven."""
 
 import os
 from collections.abc import Callable
@@ -29,8 +29,9 @@ def greedy(
 ) -> ReducedModel:
     """Build a reduced model whose relative control error is certified on a training set.
 
-    Each iteration solves the full problem at the training point with the largest error, and adds its state
-    and adjoint to the basis. Under MPI all ranks must call this, with the same arguments.
+    Each iteration solves the full problem at a training point with a large error, and adds its state and
+    adjoint to the basis. The search may stop before it has seen every point, but the last one bounds them
+    all. Under MPI all ranks must call this, with the same arguments.
 
     A build that misses `tol` still returns its model, with valid certificates, and logs a warning. So does
     one whose state or cost is far less accurate than its control.

@@ -12,7 +12,15 @@ from rbocp.plotting.fields import draw
 from rbocp.plotting.output import Destination
 from rbocp.plotting.scene import BLUE, ORANGE, PALE, RED, SKY, Layer, Panel, bounding_box, caption
 from rbocp.plotting.simplices import Outline, creases, facets
-from rbocp.plotting.supports import Region, actuator_marks, boundaries, controlled, observed
+from rbocp.plotting.supports import (
+    Region,
+    actuator_marks,
+    boundaries,
+    controlled,
+    observed,
+    point_controls,
+    sensors,
+)
 
 
 def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
@@ -23,6 +31,8 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
     dirichlet, natural = boundaries(operators)
     box = bounding_box(points)
     marks = actuator_marks(operators, points)
+    sources = Layer(points[point_controls(operators)], color=BLUE, label="point control", width=6.0)
+    probes = Layer(points[sensors(operators, theta, observation)], color=RED, label="point sensor", width=9.0)
     if points.shape[1] == 3:
         outline = Outline(mesh)
         edges = Layer(points[outline.edges], width=0.7)
@@ -42,11 +52,12 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
             Layer(points[dirichlet], color="grey", label="Dirichlet boundary", opacity=0.75),
         ]
         return [
-            Panel("", solid(control, SKY, "control", 0.4 if marks else 1), box, marks=marks),
-            Panel("", solid(observation, ORANGE, "observation", 1), box),
+            Panel("", [*solid(control, SKY, "control", 0.4 if marks else 1), sources], box, marks=marks),
+            Panel("", [*solid(observation, ORANGE, "observation", 1), probes], box),
             Panel("", [*walls, edges], box),
         ]
     # In 1D each region has a row of its own, so only 2D needs colours for the overlap and for the rest.
+    # There points are facets, so they need no layers of their own either.
     both = control.cells & observation.cells & (points.shape[1] == 2)
     neither = ~control.cells & ~observation.cells & (points.shape[1] == 2)
     layers = [
@@ -59,7 +70,7 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
         Layer(points[natural], color=RED, label="natural boundary", width=1.5),
         Layer(points[dirichlet], label="Dirichlet boundary", width=2.2),
     ]
-    return [Panel("", layers, box, marks=marks)]
+    return [Panel("", [*layers, probes, sources] if points.shape[1] == 2 else layers, box, marks=marks)]
 
 
 def _operators(source: Any) -> Operators:
@@ -74,10 +85,11 @@ def _operators(source: Any) -> Operators:
 
 
 def domain(problem: Any, mu: Any = None, path: Destination = None) -> Any:
-    """Draw the controlled and the observed region, the actuators, and the Dirichlet and natural boundary.
+    """Draw the controlled and the observed region, actuators, sensors, and the kinds of boundary.
 
     Use it to check that a problem is stated as it was meant. The observed cells that touch the Dirichlet
-    boundary are inferred from a matrix, and can be off by a cell.
+    boundary are inferred from a matrix, and can be off by a cell. A sensor is drawn only if it lies apart
+    from observed cells and facets.
 
     Parameters
     ----------

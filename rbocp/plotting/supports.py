@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from rbocp.control.mesh import simplex_volumes
+from rbocp.control.rows import is_among
 from rbocp.discrete.operators import Operators
 from rbocp.plotting.simplices import facets
 
@@ -18,13 +19,6 @@ class Region(NamedTuple):
     facets: np.ndarray  # [facet, corner], as vertices of the mesh
 
 
-def _among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return, for each simplex, whether one of `others` has the same vertices."""
-    rows = np.sort(np.vstack([simplices, others]), axis=1)
-    labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
-    return np.isin(labels[: len(simplices)], labels[len(simplices) :])
-
-
 def controlled(operators: Operators) -> Region:
     """Return where any control acts. An actuator acts on the simplices whose vertices it all loads."""
     cells = operators.space.mesh.cells
@@ -33,8 +27,8 @@ def controlled(operators: Operators) -> Region:
     sides = [outer[:0]]
     for simplices, loads in (channel.support() for channel in operators.channels):
         if simplices is not None and simplices.shape[1] == cells.shape[1]:
-            inside |= _among(cells, simplices)
-        elif simplices is not None:
+            inside |= is_among(cells, simplices)
+        elif simplices is not None and simplices.shape[1] == outer.shape[1]:
             sides.append(simplices)
         for load in () if loads is None else loads:
             loaded = operators.space.at_vertices(load) > 0
@@ -130,6 +124,21 @@ def observed(operators: Operators, theta: np.ndarray) -> Region:
     sides = np.vstack([outer, inner[(inner < size).all(axis=1)]])
     apart_from_cells = ((sides < size) & ~vertices_of(inside)[sides]).any(axis=1)
     return Region(inside, sides[coupled(sides) & apart_from_cells])
+
+
+def point_controls(operators: Operators) -> np.ndarray:
+    """Return the vertices at which a control on `dP` acts, as [vertex, 1]."""
+    supports = [channel.support().simplices for channel in operators.channels]
+    on_points = [simplices for simplices in supports if simplices is not None and simplices.shape[1] == 1]
+    return np.vstack([np.empty((0, 1), int), *on_points])
+
+
+def sensors(operators: Operators, theta: np.ndarray, region: Region) -> np.ndarray:
+    """Return the vertices, as [vertex, 1], that M weighs on their own and that lie outside `region`."""
+    mass = operators.observation(theta)
+    alone = (mass.diagonal() > 0) & (mass.sum(axis=1) == mass.diagonal())
+    covered = np.union1d(operators.space.mesh.cells[region.cells], region.facets)
+    return np.setdiff1d(np.flatnonzero(alone), covered)[:, None]
 
 
 def boundaries(operators: Operators) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,8 @@
 """A Y-orthonormal basis, shared by state and adjoint, with the problem projected onto it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -65,7 +64,7 @@ class Basis:
     controls: tuple[Projection, ...]
 
     @classmethod
-    def of(cls, operators: Operators, vectors: np.ndarray | None = None) -> Basis:
+    def of(cls, operators: Operators, vectors: np.ndarray | None = None) -> Self:
         """Project a problem onto orthonormal rows, by default none."""
 
         def empty(full: AffineArray | AffineMatrix, *shape: int) -> AffineArray:
@@ -87,7 +86,7 @@ class Basis:
         return len(self.vectors)
 
     @one_thread
-    def extended(self, new: np.ndarray) -> Basis:
+    def extended(self, new: np.ndarray) -> Self:
         """Return a copy with more orthonormal rows. Only their entries are computed.
 
         A truncated basis cannot be extended, because its controls keep all their columns.
@@ -110,9 +109,9 @@ class Basis:
 
         weighted = operators.space.lumped[:, None] * columns
         at_all_dofs = operators.space.padded(new)
-        return Basis(
-            operators,
-            vectors,
+        return replace(
+            self,
+            vectors=vectors,
             stiffness=matrices(operators.stiffness, self.stiffness),
             observation=matrices(operators.observation, self.observation),
             source=loads(operators.source, self.source),
@@ -121,7 +120,7 @@ class Basis:
             controls=tuple(control.extended(at_all_dofs) for control in self.controls),
         )
 
-    def truncated(self, n: int) -> Basis:
+    def truncated(self, n: int) -> Self:
         """Return the basis of the first n vectors."""
         return replace(
             self,

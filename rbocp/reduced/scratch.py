@@ -49,9 +49,8 @@ class ScratchBasis:
     def _respond(self, p: np.ndarray, derivative: bool) -> Response:
         """Apply the control law on the whole mesh, and project what it gives."""
         response = self.first.law.respond(p @ self.vectors, derivative)
-        slope = None
-        if response.derivative is not None:
-            slope = Derivative([(1.0, self.vectors @ response.derivative.apply(self.vectors.T))], [])
+        H = response.derivative
+        slope = None if H is None else Derivative([(1.0, self.vectors @ H.apply(self.vectors.T))], [])
         return response._replace(load=self.vectors @ response.load, derivative=slope)
 
     def solve(self, tolerance: float) -> DiscreteSolution:

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from random_problems import KINDS, random_problem, unit_domain
 from sharpness import assert_sharp
@@ -50,7 +51,25 @@ def test_random_problems(kind, dimension):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100, 208))
 def test_more_random_problems(seed):
-    check_random(seed, KINDS[seed % 9], 1 + seed // 9 % 3)
+    check_random(seed, KINDS[seed % len(KINDS)], 1 + seed // len(KINDS) % 3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_kappa_bounds_the_control_operator(kind):
+    """Certificates have room to spare, so they hold with a κ that is far too small. This test does not."""
+    problem = random_problem(7, kind, dimension=1)
+    operators = problem._operators
+    units = np.eye(operators.size)
+    for mu in [*problem.parameters.grid(2), *problem.parameters.random(2)]:
+        theta = operators.theta(mu)
+        integrators = [nodal.at(theta) for nodal in operators.nodal]
+        # B B*, from the quadratic form ‖B*p‖² by polarization.
+        gram = sum(
+            np.array([[each.square(p + q) - each.square(p - q) for q in units] for p in units]) / 4
+            for each in integrators
+        )
+        kappa = scipy.linalg.eigvalsh(gram, operators.product.toarray())[-1] ** 0.5
+        assert 0 < kappa <= problem._certifier.constants(theta).control_continuity
 
 
 @pytest.mark.parametrize("upper", [None, True])

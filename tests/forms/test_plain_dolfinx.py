@@ -15,12 +15,12 @@ from places import SUPPORT
 from plain_check import PlainProblem
 from plain_clipping import FAR, integrate
 from plain_problems import CELLS, FACETS, RANGES, Case, Setting, create_mesh, describe
-from random_problems import KINDS
 
 import rbocp
 
 BOUNDS = ["residual", "tight", "paper"]
-ALL_KINDS = [*KINDS, "sparse_ball", "sparse_budget", "interface"]
+ALL_KINDS = ["free", "bounds", "boundary", "ball", "budget", "sparse", "actuators", "projection", "several"]
+ALL_KINDS += ["sparse_ball", "sparse_budget", "interface"]
 # Features come in groups, because every new form costs a compilation.
 ROBIN = ("robin", "convection", "boundary_observation")
 ROUGH = ("dirichlet", "rough_data", "points")

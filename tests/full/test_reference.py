@@ -13,6 +13,7 @@ from rbocp.certificates.dual_norms import DualNorms
 from rbocp.full import eigenvalues, solvers
 from rbocp.model.reduced_model import contents_of
 from rbocp.problems import graetz_flow, thermal_block
+from rbocp.reduced.problem import ReducedProblem
 
 # (boxes, alpha, upper): [(mu, cost, norm of the control)]
 REFERENCE = {
@@ -56,7 +57,7 @@ def test_small_alpha_from_a_cold_start(alpha, upper):
     for problem in small_examples(alpha, upper):
         model = rbocp.greedy(problem, problem.parameters.grid(3), max_iterations=3, bound="paper")
         contents = contents_of(model)
-        no_starts = replace(contents.reduced, starts=contents.reduced.starts[:0])
+        no_starts = ReducedProblem(contents.reduced.basis, contents.reduced.starts[:0])
         cold = rbocp.ReducedModel(replace(contents, reduced=no_starts))
         for mu in problem.parameters.random(4):
             full, reduced = problem.solve(mu), cold.solve(mu)

@@ -9,7 +9,7 @@ from kuhn_cube import cube
 from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
-from plotting_cases import model, problem, with_history
+from plotting_cases import model, problem, problem_with_points, with_history
 
 import rbocp
 from rbocp import RbocpError, plotting
@@ -101,6 +101,27 @@ def test_regions_are_found_from_the_operators(dimension, kinds):
     assert (cells == (x > 0.25)).all() and not len(facets)
     measures = [simplex_volumes(points[part]).sum() for part in supports.boundaries(operators)]
     assert measures == pytest.approx([min(dimension, 2), 2 * dimension - min(dimension, 2)])
+
+
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_sensors_and_point_controls_are_drawn(dimension, rendering, tmp_path):
+    sensor, source = np.array([[0.75, 0.5, 0.5], [0.5, 0.25, 0.75]])[:, :dimension]
+    full = problem_with_points(sensor, source)
+    operators = full._operators
+    theta = operators.theta(operators.box.reference)
+    found = supports.sensors(operators, theta, supports.observed(operators, theta))
+    assert operators.space.points[found].tolist() == [[sensor.tolist()]]
+    assert operators.space.points[supports.point_controls(operators)].tolist() == [[source.tolist()]]
+    plotter = plotting.domain(full, path=(path := tmp_path / "domain.png"))
+    # In 3D the points lie behind a veil.
+    assert color_at(plotter, path, source) == pytest.approx(
+        to_rgb(scene.BLUE), abs=0.03 if dimension == 2 else 0.3
+    )
+    if dimension == 2:
+        assert color_at(plotter, path, sensor) == pytest.approx(to_rgb(scene.RED), abs=0.03)
+    for draw in (plotting.control, plotting.active_set):
+        draw(full.solve([]), tmp_path / f"{draw.__name__}.png")
+    assert len(list(tmp_path.iterdir())) == 3
 
 
 def test_convergence_tells_bounds_from_the_rest(graetz):

@@ -54,6 +54,27 @@ def problem(dimension, kinds, n=4, name="k", further=()):
     )
 
 
+def problem_with_points(sensor, source):
+    """A control at one vertex. The state is observed at another, and on a strip of cells."""
+    create = {2: mesh.create_unit_square, 3: mesh.create_unit_cube}[len(sensor)]
+    domain = rbocp.Domain(
+        create(MPI.COMM_WORLD, *[4] * len(sensor)),
+        cells={"strip": lambda x: x[0] < 0.25},
+        points={
+            name: lambda x, point=point: np.isclose(x[: len(point)].T, point).all(axis=1)
+            for name, point in (("sensor", sensor), ("source", source))
+        },
+    )
+    y, v = ufl.TrialFunction(domain.space), ufl.TestFunction(domain.space)
+    return rbocp.Problem(
+        parameters=[],
+        a=(ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * domain.dx(),
+        control=rbocp.Control(domain.dP("source"), upper=0.5),
+        observation=[rbocp.Observation(1.0, domain.dP("sensor")), rbocp.Observation(1.0, domain.dx("strip"))],
+        alpha=1e-2,
+    )
+
+
 def with_history(reduced, history):
     return rbocp.ReducedModel(replace(contents_of(reduced), history=tuple(history)))
 

@@ -40,6 +40,11 @@ def find_rows(table: np.ndarray, wanted: list[np.ndarray]) -> list[np.ndarray]:
     return np.split(index[ids[len(candidates) :]], ends[:-1])
 
 
+def is_among(simplices: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Tell for each simplex whether one of `others` has the same vertices, in any order."""
+    return find_rows(np.sort(others, axis=1), [np.sort(simplices, axis=1)])[0] >= 0
+
+
 def find_numbers(numbers: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Return the index in `numbers` of each entry of `wanted`, or -1."""
     if not len(numbers):
