@@ -11,9 +11,9 @@ import logging
 import os
 import shutil
 import tempfile
-import threading
 import time
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
@@ -157,15 +157,10 @@ def _import_compiler() -> None:
 
     A half-imported pycparser or setuptools stays broken, and a notebook could compile nothing any more.
     """
-
-    def import_all() -> None:
+    # A failed import is not looked at. If the module is needed, FFCx will report the error.
+    with ThreadPoolExecutor(1) as importer:
         for name in _COMPILER_MODULES:
-            with suppress(Exception):  # If the module is needed, FFCx will report the error.
-                importlib.import_module(name)
-
-    importer = threading.Thread(target=import_all)
-    importer.start()
-    importer.join()
+            importer.submit(importlib.import_module, name)
 
 
 def _publish(built: _Entry, cached: _Entry) -> None:

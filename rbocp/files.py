@@ -80,10 +80,8 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def _remove_orphans(partial: Path) -> None:
     """Delete the partial files that killed processes of this host left for the same target."""
     prefix = partial.name.rsplit(".", 2)[0] + "."
-    if os.name != "posix":
-        return
     with suppress(OSError):
-        for name in os.listdir(partial.parent):
+        for name in os.listdir(partial.parent) if os.name == "posix" else []:
             process = name.removeprefix(prefix).removesuffix(".partial")
             if name == f"{prefix}{process}.partial" and process.isdecimal() and len(process) < 9:
                 try:

@@ -11,12 +11,11 @@ import os
 import sys
 import time
 import traceback
+from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn, TypeVar
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, TypeVar
 
 from rbocp.errors import ConvergenceError, RbocpError
 
@@ -24,6 +23,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 T = TypeVar("T")
+# The ranks that hold a model or a solution together. A loaded or copied one has None, and needs no MPI.
+Holders: TypeAlias = "MPI.Comm | None"
 
 # Seconds that a failed rank waits for others that may be stuck in a call of DOLFINx, PETSc or the user.
 PATIENCE = 20.0
@@ -72,8 +73,8 @@ def _hold_meeting(team: _Team, error: BaseException | None, patience: float | No
     A rank with an error ends the job if the others do not come within `patience` seconds.
     """
     comm = team.meetings
-    failed = np.array([error is not None], dtype=np.intc)
-    failures = np.zeros_like(failed)
+    failed = array("i", [error is not None])
+    failures = array("i", [0])
     request = comm.Iallreduce(failed, failures)
     if error is not None and patience is not None and not completes_within(request, patience):
         sys.stderr.write("".join(traceback.format_exception(error)))
@@ -192,8 +193,8 @@ def from_all(comm: MPI.Comm, value: T) -> list[T]:
     return comm.allgather(value)
 
 
-def check_shared(comm: MPI.Comm, values: np.ndarray, what: str) -> None:
-    """Raise on every rank unless all hold the same parameter values, which a message calls `what`."""
+def check_shared(comm: MPI.Comm, values: Any, what: str) -> None:
+    """Raise on every rank unless all hold the same array of parameters, which a message calls `what`."""
     if comm.size == 1:
         return
     digest = values.shape, hashlib.sha256((values + 0.0).tobytes()).digest()  # The sum turns -0 into 0.

@@ -18,6 +18,37 @@ from rbocp.cli.option_values import count, counts, keyword, seed, tolerance
 FIELDS = ("state", "adjoint", "control", "active_set")
 CHARTS = ("convergence", "parameters")
 _PROBLEM = "a bundled problem's name, or a .py file that defines problem(...)"
+# The arguments that several commands have.
+_SHARED: dict[str, dict[str, Any]] = {
+    "problem": {"metavar": "PROBLEM", "help": _PROBLEM},
+    "source": {"metavar": "MODEL|PROBLEM", "help": f"a saved model, {_PROBLEM}"},
+    "-o --output": {"default": "results", "metavar": "FOLDER", "help": "(default: results)"},
+    "--max-iterations": {"type": count, "default": 30, "metavar": "COUNT", "help": "(default: 30)"},
+    "--json": {"action": "store_true", "help": "write JSON; an infinite bound is null"},
+    "--extrapolate": {"action": "store_true", "help": "accept values outside their range"},
+    "--mu": {
+        "action": "extend",
+        "nargs": "+",
+        "metavar": "NAME=VALUE",
+        "help": "the value of each parameter, as in --mu peclet=11 length=1.15",
+    },
+    "--decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the table's decimal mark, . or ,"},
+    "--encoding": {"metavar": "NAME", "help": "the table's encoding, as in cp1251"},
+    "--set": {
+        "action": "append",
+        "default": [],
+        "type": keyword,
+        "metavar": "KEY=VALUE",
+        "help": "pass a keyword to problem(...), as in n=200; may be repeated",
+    },
+    "--petsc": {
+        "action": "append",
+        "default": [],
+        "metavar": "OPTIONS",
+        "help": 'PETSc options in quotes, as in "-ksp_type cg -pc_type gamg"; '
+        "or put them last, with no quotes",
+    },
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,10 +77,10 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             name, help=HELP[name].splitlines()[0], **_around_the_options(HELP[name])
         )
         declare(command)
-        _add_problem_options(command)
+        _add_shared(command.add_argument_group("building the problem"), "--set", "--petsc")
     own, for_petsc = petsc.split(arguments)
     options = parser.parse_args(own or ["--help"])
-    options.petsc += for_petsc
+    options.petsc = [*options.petsc, *for_petsc]
     if options.command == "reduce" and options.output is None:
         options.output = f"{Path(options.problem).stem}.npz"
     return options
@@ -64,13 +95,12 @@ def _around_the_options(text: str) -> dict[str, Any]:
 def _declare_reproduce(parser: _Parser) -> None:
     """Add the arguments of `rbocp reproduce`."""
     parser.add_argument("experiment", choices=["thermal_block", "graetz_flow"])
-    parser.add_argument("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
-    parser.add_argument("--max-iterations", type=count, default=30, metavar="COUNT", help="(default: 30)")
+    _add_shared(parser, "-o --output", "--max-iterations")
 
 
 def _declare_reduce(parser: _Parser) -> None:
     """Add the arguments of `rbocp reduce`."""
-    parser.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
+    _add_shared(parser, "problem")
     parser.add_argument("-o", "--output", metavar="MODEL", help="the model file (default: PROBLEM.npz)")
     parser.add_argument(
         "--tol",
@@ -78,7 +108,7 @@ def _declare_reduce(parser: _Parser) -> None:
         default=1e-6,
         help="for the relative control error on the training set (default: 1e-6)",
     )
-    parser.add_argument("--max-iterations", type=count, default=30, metavar="COUNT", help="(default: 30)")
+    _add_shared(parser, "--max-iterations")
     parser.add_argument(
         "--bound",
         choices=BOUNDS,
@@ -91,27 +121,26 @@ def _declare_reduce(parser: _Parser) -> None:
 
 def _declare_solve(parser: _Parser) -> None:
     """Add the arguments of `rbocp solve`."""
-    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {_PROBLEM}")
+    _add_shared(parser, "source")
     values = parser.add_argument_group("parameter values")
     choice = values.add_mutually_exclusive_group()
-    _add_mu(choice)
+    _add_shared(choice, "--mu")
     choice.add_argument("--table", metavar="FILE", help="one solve per row; - is standard input")
-    _add_table_format(values)
-    values.add_argument("--extrapolate", action="store_true", help="accept values outside their range")
+    _add_shared(values, "--decimal", "--encoding", "--extrapolate")
     accuracy = parser.add_argument_group("accuracy of a model's answer")
     accuracy.add_argument("--bound", choices=BOUNDS, help="the certificate (default: residual)")
     accuracy.add_argument(
         "--tol", type=tolerance, help="refine until the relative control error is this small"
     )
     output = parser.add_argument_group("output")
-    output.add_argument("--json", action="store_true", help="write JSON; an infinite bound is null")
+    _add_shared(output, "--json")
     output.add_argument("-o", "--output", metavar="FILE", help="write CSV, or JSON, to this file")
     output.add_argument("--vtu", metavar="FILE", help="write the fields for ParaView; rows are numbered")
 
 
 def _declare_validate(parser: _Parser) -> None:
     """Add the arguments of `rbocp validate`."""
-    parser.add_argument("problem", metavar="PROBLEM", help=_PROBLEM)
+    _add_shared(parser, "problem")
     parser.add_argument("model", metavar="MODEL", help="a saved model of that problem")
     parser.add_argument(
         "--bound", choices=BOUNDS, default="residual", help="the certificate (default: residual)"
@@ -128,20 +157,17 @@ def _declare_validate(parser: _Parser) -> None:
 
 def _declare_info(parser: _Parser) -> None:
     """Add the arguments of `rbocp info`."""
-    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {_PROBLEM}")
-    parser.add_argument("--json", action="store_true", help="write JSON; an infinite bound is null")
+    _add_shared(parser, "source", "--json")
 
 
 def _declare_plot(parser: _Parser) -> None:
     """Add the arguments of `rbocp plot`."""
     pictures = (*FIELDS, "domain", *CHARTS)
-    parser.add_argument("source", metavar="MODEL|PROBLEM", help=f"a saved model, {_PROBLEM}")
+    _add_shared(parser, "source")
     parser.add_argument(
         "--only", action="extend", nargs="+", choices=pictures, metavar="PICTURE", help=", ".join(pictures)
     )
-    _add_mu(parser)
-    parser.add_argument("--extrapolate", action="store_true", help="accept values outside their range")
-    parser.add_argument("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
+    _add_shared(parser, "--mu", "--extrapolate", "-o --output")
 
 
 _COMMANDS = {
@@ -154,43 +180,10 @@ _COMMANDS = {
 }
 
 
-def _add_problem_options(parser: _Parser) -> None:
-    """Add --set and --petsc, which every command has."""
-    group = parser.add_argument_group("building the problem")
-    group.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        type=keyword,
-        metavar="KEY=VALUE",
-        help="pass a keyword to problem(...), as in n=200; may be repeated",
-    )
-    group.add_argument(
-        "--petsc",
-        action="append",
-        default=[],
-        metavar="OPTIONS",
-        help='PETSc options in quotes, as in "-ksp_type cg -pc_type gamg"; or put them last, with no quotes',
-    )
-
-
-def _add_mu(group: Any) -> None:
-    """Add --mu to a parser or to one of its groups."""
-    group.add_argument(
-        "--mu",
-        action="extend",
-        nargs="+",
-        metavar="NAME=VALUE",
-        help="the value of each parameter, as in --mu peclet=11 length=1.15",
-    )
-
-
-def _add_table_format(group: Any) -> None:
-    """Add the options for what a table's file may leave open."""
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, . or ,"
-    )
-    group.add_argument("--encoding", metavar="NAME", help="the table's encoding, as in cp1251")
+def _add_shared(group: Any, *names: str) -> None:
+    """Add these arguments of `_SHARED` to a parser, or to one of its groups."""
+    for name in names:
+        group.add_argument(*name.split(), **_SHARED[name])
 
 
 def _add_sample_set(parser: _Parser, title: str, default: str, default_seed: int) -> None:
@@ -205,4 +198,4 @@ def _add_sample_set(parser: _Parser, title: str, default: str, default_seed: int
     group.add_argument(
         "--seed", type=seed, default=default_seed, help=f"of random values (default: {default_seed})"
     )
-    _add_table_format(group)
+    _add_shared(group, "--decimal", "--encoding")

@@ -26,17 +26,14 @@ def split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     theirs: list[str] = []
     takes_value = False
     for argument in arguments:
+        is_option = own[-1:] != ["--petsc"] and bool(_OPTION.fullmatch(argument))
         if own[-1:] == ["--petsc"]:
             own[-1] += f"={argument}"  # argparse takes no separate value that starts with a dash.
-        elif _OPTION.fullmatch(argument):
-            theirs.append(argument)
-            takes_value = True
-        elif takes_value and not _NAME.match(argument):
+        elif is_option or (takes_value and not _NAME.match(argument)):
             theirs.append(f'"{argument}"' if " " in argument else argument)
-            takes_value = False
         else:
             own.append(argument)
-            takes_value = False
+        takes_value = is_option
     return own, theirs
 
 

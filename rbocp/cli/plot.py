@@ -55,18 +55,11 @@ def _pictures(options: argparse.Namespace, solver: Any, charts: Sequence[str]) -
 def _draw_all(folder: str, pictures: Pictures) -> None:
     """Draw all that can be drawn, and then raise if any picture is missing."""
     output.prepare_folder(folder, *(path.name for path in pictures))
-    if missing := _draw(pictures):
-        raise RbocpError(missing)
+    draw_possible(pictures, required=True)
 
 
-def draw_possible(pictures: Pictures) -> None:
-    """Draw all that can be drawn and warn of the rest, for a command whose numbers stand without pictures."""
-    if missing := _draw(pictures):
-        console.warn(missing)
-
-
-def _draw(pictures: Pictures) -> str:
-    """Draw all that can be drawn, and return what could not be, and why."""
+def draw_possible(pictures: Pictures, required: bool = False) -> None:
+    """Draw all that can be drawn. Then warn of the rest, or raise if every picture is `required`."""
     failed: dict[str, list[str]] = {}
     for path, draw in pictures.items():
         try:
@@ -74,4 +67,8 @@ def _draw(pictures: Pictures) -> str:
             console.say(f"wrote {path}")
         except RbocpError as error:
             failed.setdefault(str(error), []).append(path.name)
-    return "; ".join(f"{', '.join(names)} not drawn: {reason}" for reason, names in failed.items())
+    missing = "; ".join(f"{', '.join(names)} not drawn: {reason}" for reason, names in failed.items())
+    if missing and required:
+        raise RbocpError(missing)
+    if missing:
+        console.warn(missing)

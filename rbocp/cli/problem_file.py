@@ -19,15 +19,12 @@ from rbocp.errors import RbocpError
 
 def is_problem(source: str) -> bool:
     """Tell whether a MODEL|PROBLEM argument is the latter. A file hides a bundled name, a folder does not."""
-    if source.endswith(".py"):
-        return True
-    if os.path.exists(source):
-        return os.path.isdir(source) and source in rbocp.problems.__all__
-    if source in rbocp.problems.__all__:
-        return True
-    raise RbocpError(
-        f"{source} is neither a file nor a bundled problem ({', '.join(rbocp.problems.__all__)})"
-    )
+    is_bundled = source in rbocp.problems.__all__ and (os.path.isdir(source) or not os.path.exists(source))
+    if not (is_bundled or source.endswith(".py") or os.path.exists(source)):
+        raise RbocpError(
+            f"{source} is neither a file nor a bundled problem ({', '.join(rbocp.problems.__all__)})"
+        )
+    return is_bundled or source.endswith(".py")
 
 
 def open_model(path: str, options: argparse.Namespace) -> "rbocp.ReducedModel":

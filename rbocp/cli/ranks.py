@@ -1,7 +1,7 @@
 """The processes of one command under mpirun: who prints, and how all of them end together.
 
 A command on a saved model never loads MPI, so until `connect` the rank is the one that the launcher gave.
-`rbocp.parallel` loads NumPy, which must wait for `use_one_thread`, so it is imported where it is used.
+Nothing here loads NumPy, which must wait for `use_one_thread`.
 """
 
 import os
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from rbocp import parallel
 from rbocp.errors import RbocpError
 from rbocp.threads import THREAD_VARIABLES
 
@@ -61,8 +62,6 @@ def connected() -> bool:
 
 def on_root(work: Callable[[], Any]) -> Any:
     """Run `work` on rank 0 and hand its result, or its error, to every rank of the command."""
-    from rbocp import parallel
-
     return parallel.on_root(connect(), work)
 
 
@@ -75,15 +74,11 @@ def all_failed() -> bool:
     """Wait after a failure, and tell whether all other ranks have got here too."""
     if not connected():
         return True
-    from rbocp.parallel import completes_within
-
-    return completes_within(_meeting.Ibarrier(), patience())
+    return parallel.completes_within(_meeting.Ibarrier(), patience())
 
 
 def end_all(status: int) -> int:
     """End all ranks with this exit status, wherever they are. A process that is alone just gets it back."""
     if connected():
-        from rbocp.parallel import abort
-
-        abort(connect(), status, quietly=True)
+        parallel.abort(connect(), status, quietly=True)
     return status

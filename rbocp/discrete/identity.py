@@ -230,9 +230,8 @@ def difference(one: Operators, other: Operators) -> str | None:
         if all(_agree(mine.get(name), theirs.get(name)) for name in mine | theirs):
             continue
         # An offset decides how these are split into terms, and a file may have split them otherwise.
-        if part not in ("the form a", "the form f", "the observation"):
-            return part
-        if mine.keys() == theirs.keys() or not _agree_on_box(one, mine, theirs):
+        may_be_split = part in ("the form a", "the form f", "the observation")
+        if not may_be_split or mine.keys() == theirs.keys() or not _agree_on_box(one, mine, theirs):
             return part
     return None
 

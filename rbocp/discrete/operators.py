@@ -102,8 +102,7 @@ class Operators:
 
     def law(self, theta: np.ndarray, integrators: Sequence[Integrator] | None = None) -> Law:
         """Return the control law at one μ. By default it takes adjoints at all unknowns."""
-        if integrators is None:
-            integrators = [nodal.at(theta) for nodal in self.nodal]
+        integrators = integrators or [nodal.at(theta) for nodal in self.nodal]
         return Law(integrators, [channel.rule for channel in self.channels], theta, float(theta[self.alpha]))
 
     def mesh(self, theta: np.ndarray) -> Mesh:

@@ -23,7 +23,7 @@ from rbocp.forms.numbering import Numbering
 from rbocp.forms.regions import Region
 from rbocp.forms.separation import MAX_TERMS, Placeholder, as_expression, coefficient, scalar
 from rbocp.parallel import from_all
-from rbocp.parameters.box import Box, named
+from rbocp.parameters.box import Box, named, probed
 from rbocp.parameters.theta import Theta, ThetaTable, add, apply, multiply, power, split_number
 
 # The sizes of a cell that follow a map only if it stretches all directions alike.
@@ -35,12 +35,6 @@ _LENGTHS = (
     classes.MinFacetEdgeLength,
     classes.MaxFacetEdgeLength,
 )
-
-
-def probed(thetas: list[Theta], box: Box) -> np.ndarray:
-    """Return the values of coefficients where a problem's data are checked, as [probe, coefficient]."""
-    table = ThetaTable(box.names, thetas)
-    return np.array([table(mu) for mu in box.probes()])
 
 
 def _determinant(matrix: list[list[Theta]]) -> Theta:
@@ -72,21 +66,20 @@ class Map:
         self.mesh = mesh
         self.position = [scalar(entry, f"a coordinate of {what}") for entry in position]
 
-        self.jacobian = []
-        self.offset = []
         x = ufl.SpatialCoordinate(mesh)
         origin = ufl.as_vector([Placeholder(mesh, 0.0)] * dim)
         slope = f"the slope of {what}, which must be affine,"
-        for entry in self.position:
-            # The slope of a piecewise map may be constant, so it would pass for affine.
-            if any(
-                x in extract_type(test, classes.Terminal) for test in extract_type(entry, classes.Condition)
-            ):
-                raise RbocpError(f"{what} must be affine; give one AffineMap for each part of the mesh")
-            varies = x in extract_type(entry, classes.Terminal)
-            self.jacobian.append([coefficient(entry.dx(j), slope) if varies else 0.0 for j in range(dim)])
-            self.offset.append(coefficient(ufl.replace(entry, {x: origin}), what))
-
+        # The slope of a piecewise map may be constant, so it would pass for affine.
+        tests = [test for entry in self.position for test in extract_type(entry, classes.Condition)]
+        if any(x in extract_type(test, classes.Terminal) for test in tests):
+            raise RbocpError(f"{what} must be affine; give one AffineMap for each part of the mesh")
+        self.jacobian: list[list[Theta]] = [
+            [coefficient(entry.dx(j), slope) for j in range(dim)]
+            if x in extract_type(entry, classes.Terminal)
+            else [0.0] * dim
+            for entry in self.position
+        ]
+        self.offset = [coefficient(ufl.replace(entry, {x: origin}), what) for entry in self.position]
         self.determinant = _determinant(self.jacobian)
         self.sign = 1.0  # of the determinant; `Geometry` sets it to −1 for a mirror image
         self.cofactors = [[_cofactor(self.jacobian, i, j) for j in range(dim)] for i in range(dim)]

@@ -129,14 +129,16 @@ class Region:
         That is the rule of a quadrature element in them, whose values exist only there. Failing that it is
         the rule that the measure names, and otherwise one of this degree.
         """
-        for integrand in integrands:
-            for element in ufl.algorithms.extract_elements(integrand):
-                if element.has_custom_quadrature:
-                    points, weights = element.custom_quadrature()
-                    rule = dict(
-                        quadrature_rule="custom", quadrature_points=points, quadrature_weights=weights
-                    )
-                    return replace(self, metadata=rule)
+        elements = (each for integrand in integrands for each in ufl.algorithms.extract_elements(integrand))
+        if custom := next(
+            (each.custom_quadrature() for each in elements if each.has_custom_quadrature), None
+        ):
+            rule = {
+                "quadrature_rule": "custom",
+                "quadrature_points": custom[0],
+                "quadrature_weights": custom[1],
+            }
+            return replace(self, metadata=rule)
         has_points = self.kind == "vertex" or self.metadata.get("quadrature_rule") in ("vertex", "custom")
         if has_points or self.metadata.get("quadrature_degree", -1) >= 0:
             return self

@@ -11,11 +11,12 @@ from rbocp.control.field import NO_BOUND, with_stand_ins
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Family, check_finite
 from rbocp.forms.evaluation import at_vertices
-from rbocp.forms.geometry import Geometry, probed
+from rbocp.forms.geometry import Geometry
 from rbocp.forms.lowering import Expr, named_sides, on_side, rewritten
 from rbocp.forms.regions import Region
 from rbocp.forms.separation import scalar, separate
 from rbocp.parallel import from_all
+from rbocp.parameters.box import probed
 
 logger = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from rbocp.control.law import Derivative
 from rbocp.errors import ConvergenceError
 from rbocp.full.distribution import Distribution
-from rbocp.full.solvers import MUMPS_ROOM, make_direct, parallel_package, set_up
+from rbocp.full.solvers import MUMPS_ROOM, parallel_package, set_up, use_factors
 from rbocp.parallel import from_all
 
 
@@ -40,9 +40,7 @@ class BlockSolver:
         blocks += [(0, 1, self.balance * slope) for slope in slopes]
         # The two unknowns of a degree of freedom lie side by side, so each rank keeps its rows.
         sizes = 2 * distribution.owned, 2 * distribution.operators.size
-        self.mat: Any = PETSc.Mat().create(distribution.comm)
-        self.mat.setSizes((sizes, sizes))
-        self.mat.setType("aij")
+        self.mat: Any = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=distribution.comm)
         rows = np.concatenate([2 * places[block.row] + i for i, _, block in blocks])
         columns = np.concatenate([2 * places[block.col] + j for _, j, block in blocks])
         self.mat.setPreallocationCOO(rows, columns)
@@ -50,7 +48,8 @@ class BlockSolver:
         self.ksp = PETSc.KSP().create(distribution.comm)
         self.ksp.setOptionsPrefix("rbocp_block_")
         self.ksp.setOperators(self.mat)
-        make_direct(self.ksp, "lu", parallel_package())
+        self.ksp.setType("preonly")
+        use_factors(self.ksp.getPC(), "lu", parallel_package())
         self.ksp.setFromOptions()
         set_up(self.ksp.getPC(), {MUMPS_ROOM: 200})  # This system delays many pivots.
         self.x, self.b = self.mat.createVecs()

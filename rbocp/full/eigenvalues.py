@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from rbocp.errors import RbocpError
-from rbocp.full.solvers import PREFIX, PetscSolver, as_petsc, set_up
+from rbocp.full.solvers import PREFIX, PetscSolver, as_petsc, set_up, use_factors
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 
@@ -35,18 +35,13 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
     for rows, centres in ((scaled, 1.0), (matrix, diagonal)):
         if (abs(rows).sum(axis=1) < (2 * (1 - margin) - 1e-14) * centres).all():
             return True
-    scaled.sort_indices()
-    mat = as_petsc(scaled)
+    mat = as_petsc(scaled.sorted_indices())
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     pc.setOptionsPrefix(_PRIVATE_PREFIX)
     pc.setOperators(mat)
-    pc.setType("cholesky")
-    if len(diagonal) >= MUMPS_FROM and PETSc.Sys.hasExternalPackage("mumps"):
-        pc.setFactorSolverType("mumps")
-    else:
-        pc.setFactorOrdering("nd")
-        pc.setFactorPivot(zeropivot=1e-300)
+    by_mumps = len(diagonal) >= MUMPS_FROM and PETSc.Sys.hasExternalPackage("mumps")
+    use_factors(pc, "cholesky", "mumps" if by_mumps else None)
     try:
         # MUMPS counts null pivots and discards its factors, so this fits where a direct solver would not.
         set_up(pc, {24: 1, 31: 1})
@@ -77,8 +72,7 @@ class Pencil:
         if size <= DENSE_UP_TO:
             values, vectors = scipy.linalg.eigh(matrix.toarray(), self.matrix.toarray())
             return float(values[-1]), vectors[:, -1]
-        matrix = scipy.sparse.csr_array(matrix)
-        matrix.sort_indices()
+        matrix = scipy.sparse.csr_array(matrix).sorted_indices()
         mat = as_petsc(matrix * (self.solver.scale / self._size(matrix)))
         eps = SLEPc.EPS().create(PETSc.COMM_SELF)
         vector: Any = mat.createVecRight()

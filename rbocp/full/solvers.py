@@ -48,10 +48,8 @@ def parallel_package() -> str | None:
     return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
 
-def make_direct(ksp: Any, kind: str, package: str | None) -> None:
-    """Let a KSP solve by a factorization of this kind, from a package or else from PETSc itself."""
-    ksp.setType("preonly")
-    pc = ksp.getPC()
+def use_factors(pc: Any, kind: str, package: str | None) -> None:
+    """Make a preconditioner a factorization of this kind, from a package or else from PETSc itself."""
     pc.setType(kind)
     if package:
         pc.setFactorSolverType(package)
@@ -149,16 +147,16 @@ class PetscSolver:
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(mat)
         if self.comm.size == 1 and size <= (NATIVE_UP_TO if package else DIRECT_UP_TO)[self.dimension]:
-            make_direct(ksp, "cholesky" if self.symmetric else "lu", None)
+            use_factors(ksp.getPC(), "cholesky" if self.symmetric else "lu", None)
         elif package and size <= DIRECT_UP_TO[self.dimension]:
-            make_direct(ksp, "cholesky" if self.symmetric and package == "mumps" else "lu", package)
+            use_factors(ksp.getPC(), "cholesky" if self.symmetric and package == "mumps" else "lu", package)
         else:
             ksp.getPC().setType("gamg")
         options = PETSc.Options(PREFIX)
         if options.getString("pc_type", ksp.getPC().getType()) not in ("lu", "cholesky"):
             ksp.setType("cg" if self.symmetric else "gmres")
             ksp.setTolerances(atol=0.0, max_it=5000)
-        elif options.hasName("pc_type"):
+        else:
             ksp.setType("preonly")
         self._customized = any(name.startswith("ksp_") for name in options.getAll())
         self._own_tolerance = options.hasName("ksp_rtol")

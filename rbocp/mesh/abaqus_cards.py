@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -34,15 +34,12 @@ class Card:
         return self.options[option]
 
 
-def read_cards(path: Path) -> list[Card]:
-    """Read the keywords of a file and of those that it includes."""
-    cards: list[Card] = []
-    _append_cards(cards, [path.resolve()], path)
-    return cards
+def read_cards(path: Path, cards: list[Card], including: Sequence[Path] = ()) -> list[Card]:
+    """Append the keywords of a file, and of those that it includes, to `cards`, and return that list.
 
-
-def _append_cards(cards: list[Card], open_files: list[Path], path: Path) -> None:
-    """Add the keywords of one file. `open_files` are the main file and all that include this one."""
+    `including` are the files that include this one, the main file first.
+    """
+    open_files = [*including, path.resolve()]
     with open_text(path) as text:
         lines = deque(map(str.strip, text))
     line_count = len(lines)
@@ -62,8 +59,8 @@ def _append_cards(cards: list[Card], open_files: list[Path], path: Path) -> None
         if card.keyword != "INCLUDE":
             cards.append(card)
         if "INPUT" in card.options and card.keyword in ("INCLUDE", "NODE", "ELEMENT"):
-            included = _included(card, path, open_files)
-            _append_cards(cards, [*open_files, included.resolve()], included)
+            read_cards(_included(card, path, open_files), cards, open_files)
+    return cards
 
 
 def _continues(line: str) -> bool:
@@ -74,10 +71,8 @@ def _continues(line: str) -> bool:
 def _card(line: str, place: str) -> Card:
     """Return the card of a keyword's line, as yet without data. A comma in quotes separates nothing."""
     keyword, *settings = re.findall(r'(?:"[^"]*"|[^,])+', line)
-    options = {}
-    for setting in settings:
-        option, _, value = setting.partition("=")
-        options["".join(option.upper().split())] = value.strip().strip('"')
+    pairs = (setting.partition("=") for setting in settings)
+    options = {"".join(option.upper().split()): value.strip().strip('"') for option, _, value in pairs}
     return Card("".join(keyword[1:].upper().split()), options, place)
 
 

@@ -54,7 +54,7 @@ class _Scope:
 
 def read_abaqus(path: Path) -> Contents:
     """Read the mesh of an input file, with every instance in its place."""
-    cards = read_cards(path)
+    cards = read_cards(path, [])
     model = _Model()
     # The cards of a part are kept aside, and are read once for each of its instances.
     parts: dict[str, list[Card]] = {}

@@ -83,8 +83,7 @@ def count_twins(points: np.ndarray, boundary: np.ndarray, cells: np.ndarray) -> 
     shortest = shortest[boundary]
     places = points[boundary]
     # Two vertices are twins if each is within the other's reach, a tiny part of its shortest edge.
-    roundoff = _WRITTEN * np.abs(places).max(axis=1)
-    reach = np.minimum(1e-6 * shortest + roundoff, 0.1 * shortest)
+    reach = np.minimum(1e-6 * shortest + _WRITTEN * np.abs(places).max(axis=1), 0.1 * shortest)
     neighbours = KDTree(places).query_ball_point(places, reach)
     return sum(
         any(

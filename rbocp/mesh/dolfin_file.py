@@ -169,9 +169,8 @@ def _mesh(path: Path, sections: list[_Section]) -> Contents:
         raise RbocpError(f"{path} has {cell_type} cells; rbocp needs intervals, triangles or tetrahedra")
     if not all(tag in by_tag and by_tag[tag].texts for tag in ("vertices", "cells")):
         raise RbocpError(f"{path} has no vertices or no cells; write the mesh again")
-    points = by_tag["vertices"].by_index().astype(float)
-    cells = by_tag["cells"].by_index().astype(np.int64)
-    return Contents(points, [Elements.simplices(cells)])
+    cells = Elements.simplices(by_tag["cells"].by_index().astype(np.int64))
+    return Contents(by_tag["vertices"].by_index().astype(float), [cells])
 
 
 def _functions(sections: list[_Section]) -> list[_Section]:
@@ -263,6 +262,5 @@ class _TagReader:
 def _numbers(texts: np.ndarray) -> np.ndarray:
     """Convert the values of a function. meshio writes them as Python shows them, such as np.int32(1)."""
     numbers = {"true": 1.0, "false": 0.0}
-    for text in set(texts) - set(numbers):
-        numbers[text] = float(re.sub(r"^np\.\w+\((.*)\)$", r"\1", text))
+    numbers |= {text: float(re.sub(r"^np\.\w+\((.*)\)$", r"\1", text)) for text in set(texts) - set(numbers)}
     return np.array([numbers[text] for text in texts])

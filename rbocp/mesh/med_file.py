@@ -117,12 +117,8 @@ def _fields(fields: h5py.Group, blocks: dict[str, Elements], warnings: list[str]
         if len(steps) != 1 or is_bookkeeping(name):
             continue
         (step,) = steps.values()
-        covered = []
-        parts = []
-        for med_type, block in blocks.items():
-            values = step.get(f"MAI.{med_type}/MED_NO_PROFILE_INTERNAL/CO")
-            if values is not None and values.size == len(block.nodes):
-                covered.append(block)
-                parts.append(values[()].ravel())
-        if parts:
-            yield from tag_arrays(name, covered, np.concatenate(parts), warnings)
+        stored = {kind: step.get(f"MAI.{kind}/MED_NO_PROFILE_INTERNAL/CO") for kind in blocks}
+        kinds = [kind for kind in blocks if getattr(stored[kind], "size", None) == len(blocks[kind].nodes)]
+        if kinds:
+            values = np.concatenate([stored[kind][()].ravel() for kind in kinds])
+            yield from tag_arrays(name, [blocks[kind] for kind in kinds], values, warnings)

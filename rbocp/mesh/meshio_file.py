@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -126,9 +127,8 @@ def _mended_text(path: Path, name: str) -> Iterable[str]:
     if name == "nastran":  # Gmsh does not write the line that begins the bulk data.
         text = read_text(path)
         return [text if "BEGIN BULK" in text else f"BEGIN BULK\n{text}"]
-    if name == "vtk":  # Its title is a line of its own, also if it is blank.
-        return [read_text(path).lstrip()]
-    return filled_lines(path)
+    # The title of a VTK file is a line of its own, also if it is blank.
+    return [read_text(path).lstrip()] if name == "vtk" else filled_lines(path)
 
 
 def _is_text(path: Path, name: str) -> bool:
@@ -180,10 +180,10 @@ def _arrays(mesh: meshio.Mesh, messages: list[str]) -> Iterator[TagArray]:
     # An array on the nodes is mostly a field, or a constant that stands for no tags at all.
     nodes = [Elements.vertices(np.arange(len(mesh.points)))]
     for name, values in mesh.point_data.items():
-        if not is_bookkeeping(name):
-            for array in tag_arrays(name, nodes, values, []):
-                if not array.holds_values and np.any(array.values != array.values[0]):
-                    yield array
+        arrays = [] if is_bookkeeping(name) else tag_arrays(name, nodes, values, [])
+        yield from (
+            each for each in arrays if not each.holds_values and np.any(each.values != each.values[0])
+        )
 
 
 def _names(mesh: meshio.Mesh, path: Path) -> dict[tuple[int, int | None], str]:
@@ -221,6 +221,5 @@ def _sets_stored_as_arrays(arrays: list[TagArray]) -> Iterator[tuple[Label, Elem
         values = np.concatenate([part.values for part in parts])
         set_names = name.split("-")
         if values.dtype.kind == "i" and values.max() == len(set_names) - 1 > values.min() >= -1:
-            for number, set_name in enumerate(set_names):
-                for part in parts:
-                    yield Label(set_name), part.elements.where(part.values == number)
+            for (number, set_name), part in itertools.product(enumerate(set_names), parts):
+                yield Label(set_name), part.elements.where(part.values == number)

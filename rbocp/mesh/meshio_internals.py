@@ -20,13 +20,16 @@ XDMF:
 - `xdmf_to_meshio_type` and `xdmf_idx_to_meshio_type` name the elements of a plain and of a mixed topology.
 """
 
-from meshio.gmsh._gmsh22 import _read_cells_ascii as read_text_elements_22
-from meshio.gmsh._gmsh22 import _read_cells_binary as read_binary_elements_22
-from meshio.gmsh._gmsh22 import _read_nodes as read_nodes_22
-from meshio.gmsh._gmsh41 import _read_elements as read_elements_41
-from meshio.gmsh._gmsh41 import _read_nodes as read_nodes_41
-from meshio.gmsh.common import _fast_forward_to_end_block as close_section
-from meshio.gmsh.common import _read_physical_names as read_physical_names
+from meshio.gmsh._gmsh22 import (
+    _read_cells_ascii as read_text_elements_22,
+    _read_cells_binary as read_binary_elements_22,
+    _read_nodes as read_nodes_22,
+)
+from meshio.gmsh._gmsh41 import _read_elements as read_elements_41, _read_nodes as read_nodes_41
+from meshio.gmsh.common import (
+    _fast_forward_to_end_block as close_section,
+    _read_physical_names as read_physical_names,
+)
 from meshio.gmsh.main import _read_header as read_header
 from meshio.xdmf.common import xdmf_idx_to_meshio_type, xdmf_to_meshio_type
 from meshio.xdmf.main import XdmfReader

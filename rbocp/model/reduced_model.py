@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -22,13 +22,10 @@ from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
 from rbocp.model.solution import Solution, discrete_of
 from rbocp.model.storage import read_model, write_model
-from rbocp.parallel import on_root
+from rbocp.parallel import Holders, on_root
 from rbocp.parameters.box import Box
 from rbocp.reduced.problem import ReducedProblem
 from rbocp.threads import one_thread
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
 
 # How many solutions are certified together, so that their residuals share a pass through the solver.
 BATCH = 8
@@ -59,7 +56,7 @@ class ReducedModel:
     True
     """
 
-    def __init__(self, contents: ModelContents, comm: MPI.Comm | None = None) -> None:
+    def __init__(self, contents: ModelContents, comm: Holders = None) -> None:
         self._contents = contents
         self._comm = comm
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,7 @@ from rbocp.control.mesh import Locator
 from rbocp.discrete.solution import DiscreteSolution, squared_distance
 from rbocp.errors import RbocpError
 from rbocp.model.vtu import write_solution
-from rbocp.parallel import on_root
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
+from rbocp.parallel import Holders, on_root
 
 
 class Field:
@@ -280,7 +277,7 @@ class Solution:
     True
     """
 
-    def __init__(self, discrete: DiscreteSolution, comm: MPI.Comm | None = None) -> None:
+    def __init__(self, discrete: DiscreteSolution, comm: Holders = None) -> None:
         self.mu = discrete.mu
         self.cost = discrete.optimum.cost
         self.iterations = discrete.optimum.steps

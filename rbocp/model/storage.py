@@ -50,9 +50,11 @@ def _check_growth(operators: Operators, dimension: int, size: int) -> None:
 
     Loading projects the problem onto the basis, and the file holds none of the projections.
     """
-    numbers = (len(operators.stiffness.thetas) + len(operators.observation.thetas)) * dimension**2
-    numbers += operators.space.dofs * dimension
-    numbers += sum(channel.projection_size(dimension, operators.size) for channel in operators.channels)
+    numbers = (
+        (len(operators.stiffness.thetas) + len(operators.observation.thetas)) * dimension**2
+        + operators.space.dofs * dimension
+        + sum(channel.projection_size(dimension, operators.size) for channel in operators.channels)
+    )
     if 8 * numbers > max(MAX_GROWTH * size, 2**28):
         raise RbocpError(
             f"the model takes about {8e-9 * numbers:.3g} GB once loaded, above the limit of "
@@ -79,13 +81,13 @@ def write_model(model: ModelContents, path: str | os.PathLike[str]) -> None:
             for entry in model.history
         ],
     }
-    arrays = {"basis": model.reduced.basis.vectors, "starts": model.reduced.starts}
-    parts = {
-        "problem": operators.arrays(),
-        "stability": arrays_of(model.certifier.stability),
-        "search": model.search,
+    arrays = {
+        "basis": model.reduced.basis.vectors,
+        "starts": model.reduced.starts,
+        **{f"problem/{name}": array for name, array in operators.arrays().items()},
+        **arrays_of(model.certifier.stability, "stability/"),
+        **{f"search/{name}": array for name, array in model.search.items()},
     }
-    arrays |= {f"{part}/{name}": array for part, members in parts.items() for name, array in members.items()}
     _check_growth(operators, len(model.reduced.basis), sum(array.nbytes for array in arrays.values()))
     container.write(path, header, arrays)
 

@@ -61,11 +61,15 @@ def write_solution(
     counts = [len(block.corners) for block in blocks]
     sizes = np.repeat([block.corners.shape[1] for block in blocks], counts)
 
-    facts = {"cost": np.array([solution.optimum.cost])}
-    facts |= {f"mu_{name}": np.array([value]) for name, value in solution.mu.items()}
-    for index, part in enumerate(solution.parts):
-        if isinstance(part, VectorPart):
-            facts[f"actuators_{index}"] = part.values
+    facts = {
+        "cost": np.array([solution.optimum.cost]),
+        **{f"mu_{name}": np.array([value]) for name, value in solution.mu.items()},
+        **{
+            f"actuators_{index}": part.values
+            for index, part in enumerate(solution.parts)
+            if isinstance(part, VectorPart)
+        },
+    }
     sections = {
         "Points": {"points": nodes[:, :3]},
         "Cells": {"connectivity": connectivity, "offsets": np.cumsum(sizes), "types": _CELL_TYPES[sizes]},
@@ -106,10 +110,8 @@ def _warn_of_other_format(path: Path) -> None:
 def _blocks(solution: DiscreteSolution, state: np.ndarray, adjoint: np.ndarray) -> list[_Block]:
     """Return the cells on which no control acts, and then the pieces of each control that is a field."""
     points, cells = solution.mesh
-    nodal = np.zeros((len(points), COLUMNS))
-    nodal[:, : points.shape[1]] = points
-    nodal[:, STATE] = state
-    nodal[:, ADJOINT] = adjoint
+    in_3d = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    nodal = np.column_stack([in_3d, state, adjoint, np.zeros(len(points))])
     taken = np.zeros(len(cells), bool)
     blocks = []
     for index, (channel, part) in enumerate(zip(solution.operators.channels, solution.parts, strict=True)):

@@ -85,9 +85,8 @@ def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
     builder.start(saved.vectors, saved.starts, saved.history)
     training = builder.training
     if not saved.history or not saved.search or not np.array_equal(saved.search["training"], training.points):
-        for entry in saved.history:
-            if entry.mu is not None:
-                training.status[(training.points == entry.mu).all(axis=1)] = SPENT
+        for mu in (entry.mu for entry in saved.history if entry.mu is not None):
+            training.status[(training.points == mu).all(axis=1)] = SPENT
         return None
     training.priority = saved.search["priority"]
     training.status = saved.search["status"]

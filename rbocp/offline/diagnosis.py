@@ -45,17 +45,14 @@ def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: fl
         return f"{limited_by_roundoff}: {overstates}" if magnifies_roundoff else overstates
     if tight.relative_control == math.inf and tight.roundoff:
         return f"{limited_by_roundoff}: at {where} the optimal control is too small to be told from zero"
-    if tight.roundoff or tight.relative_control < NEAR_ROUNDOFF or _best_bound(model, solution) > tol:
+    # The rounds of refinement reach the least bound that any basis could give at this parameter.
+    reachable = (better.certificate.relative_control <= tol for better in _rounds(model, solution))
+    if tight.roundoff or tight.relative_control < NEAR_ROUNDOFF or not any(reachable):
         return limited_by_roundoff
     return (
         f"the snapshots are less accurate than tol = {tol:g}, as at {where}; check the tolerance of the "
         "linear solver"
     )
-
-
-def _best_bound(model: ReducedModel, solution: Solution) -> float:
-    """Return the least relative bound that any basis could give at this parameter."""
-    return min((better.certificate.relative_control for better in _rounds(model, solution)), default=math.inf)
 
 
 def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> str | None:

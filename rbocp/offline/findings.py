@@ -30,10 +30,8 @@ class Findings(NamedTuple):
 
     def worst(self) -> int | None:
         """Return the training point with the largest score, if there is any."""
-        if not len(self.indices):
-            return None
         scores = self.scores()
-        return int(self.indices[scores >= scores.max() * (1 - TIE)].min())
+        return int(self.indices[scores >= scores.max() * (1 - TIE)].min()) if len(scores) else None
 
 
 class Verdict(NamedTuple):

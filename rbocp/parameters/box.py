@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from rbocp.errors import RbocpError
+from rbocp.parameters.theta import Theta, ThetaTable
 
 MAX_SAMPLES = 10_000_000
 
@@ -327,6 +328,11 @@ class Box:
             except RbocpError as error:
                 raise RbocpError(f"entry {index} of the {what}: {error}") from None
         return rows
+
+
+def probed(thetas: Sequence[Theta], box: Box) -> np.ndarray:
+    """Return the values of coefficients where a problem's data are checked, as [probe, coefficient]."""
+    return np.array(list(map(ThetaTable(box.names, thetas), box.probes())))
 
 
 def _check_count(count: int) -> int:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rbocp.parameters.box import Box
-from rbocp.parameters.theta import Theta, ThetaTable, add, multiply, split_number
+from rbocp.parameters.box import Box, probed
+from rbocp.parameters.theta import Theta, add, multiply, split_number
 
 # Two coefficients are nearly proportional if what is left of one is below this share of it.
 NEARLY = 1 / 64
@@ -20,12 +20,11 @@ def centred(coefficients: Iterable[Theta], box: Box) -> dict[Theta, list[tuple[T
     thetas = sorted(coefficients, key=lambda theta: (len(repr(theta)), repr(theta)))
     if len(thetas) < 2:
         return {theta: [(theta, 1.0)] for theta in thetas}
-    table = ThetaTable(box.names, thetas)
-    probed = np.array([table(mu) for mu in box.probes()]).T
+    at_probes = probed(thetas, box)
     # The coefficients that later ones are compared with, each with its values at the probes.
-    pivots: dict[Theta, np.ndarray] = {1.0: np.ones(probed.shape[1])}
+    pivots: dict[Theta, np.ndarray] = {1.0: np.ones(len(at_probes))}
     shares: dict[Theta, list[tuple[Theta, float]]] = {}
-    for theta, values in zip(thetas, probed, strict=True):
+    for theta, values in zip(thetas, at_probes.T, strict=True):
         rest = theta
         for pivot, of_pivot in pivots.items():
             largest = np.abs(of_pivot).argmax()

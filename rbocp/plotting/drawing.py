@@ -23,17 +23,18 @@ class Picture(Figure):
 
     def legend_below(self, columns: int = 3) -> None:
         """Give all axes one legend, with each label once, in a strip of its own at the bottom."""
-        handles: dict[Any, Any] = {}
-        for axes in self.axes:
-            handles |= {handle.get_label(): handle for handle in axes.get_legend_handles_labels()[0]}
+        handles = {
+            handle.get_label(): handle for axes in self.axes for handle in axes.get_legend_handles_labels()[0]
+        }
         if handles:
-            style: dict[str, Any] = {"fontsize": 9, "columnspacing": 1.2, "handletextpad": 0.5}
             self.legend(
                 handles=list(handles.values()),
                 loc="outside lower center",
                 ncols=columns,
                 frameon=False,
-                **style,
+                fontsize=9,
+                columnspacing=1.2,
+                handletextpad=0.5,
             )
 
     def png(self) -> bytes:

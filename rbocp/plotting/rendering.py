@@ -130,16 +130,18 @@ def _add_layer(plotter: Rendering, layer: Layer, shift: np.ndarray, **options: A
     points = np.pad(layer.points.reshape(-1, dimension), ((0, 0), (0, 3 - dimension))) + shift
     cells = np.column_stack([np.full(count, corners), np.arange(count * corners).reshape(count, corners)])
     mesh = pyvista.PolyData(points, **{("verts", "lines", "faces")[corners - 1]: cells.ravel()})
-    options |= {"color": layer.color} if layer.values is None else {"scalars": layer.values.ravel()}
+    # Shading shows the shape of a plain surface, but would falsify the colours of values.
+    shaded = corners == 3 and dimension == 3 and layer.values is None
     options |= {
+        **({"color": layer.color} if layer.values is None else {"scalars": layer.values.ravel()}),
+        **({"ambient": 0.72, "diffuse": 0.34} if shaded else {"lighting": False}),
         "opacity": layer.opacity,
         "line_width": POINT * layer.width,
         "point_size": POINT * layer.width,
+        "show_scalar_bar": False,
+        "reset_camera": False,
+        "render": False,
     }
-    options |= {"show_scalar_bar": False, "reset_camera": False, "render": False}
-    # Shading shows the shape of a plain surface, but would falsify the colours of values.
-    shaded = corners == 3 and dimension == 3 and layer.values is None
-    options |= {"ambient": 0.72, "diffuse": 0.34} if shaded else {"lighting": False}
     actor = plotter.add_mesh(mesh, render_points_as_spheres=corners == 1, **options)
     if corners == 2 and layer.width > 1:
         # Dots round the joints of thick lines.
@@ -302,11 +304,12 @@ def render(panels: list[Panel | Bars], title: str, off_screen: bool) -> Renderin
 
     places = [(1 + 2 * (index // columns), 2 * (index % columns)) for index in range(len(panels))]
     # The title spans all columns, a legend both of its panel's, and a chart of actuators all four subplots.
-    groups: list[Any] = [(0, slice(None))]
-    for panel, (row, column) in zip(panels, places, strict=True):
-        groups.append(([row if isinstance(panel, Bars) else row + 1, row + 1], [column, column + 1]))
+    groups = [
+        ([row if isinstance(panel, Bars) else row + 1, row + 1], [column, column + 1])
+        for panel, (row, column) in zip(panels, places, strict=True)
+    ]
     heights = [title_height, *[view.size[1], legend_height] * rows]
-    plotter = _plotter([domain_width, bar_width] * columns, heights, groups, off_screen)
+    plotter = _plotter([domain_width, bar_width] * columns, heights, [(0, slice(None)), *groups], off_screen)
 
     _add_text(plotter, title, (0.5, 0.48))
     for panel, place in zip(panels, places, strict=True):

@@ -75,12 +75,11 @@ class Panel:
 
     def visible(self) -> list[Layer]:
         """Return the layers that are not empty, with sections in place of the sliced ones."""
-        layers = []
-        for layer in self.layers:
-            layers += (
-                [layer.section(*plane) for plane in enumerate(self.through)] if layer.sliced else [layer]
-            )
-        return [layer for layer in layers if len(layer.points)]
+        parts = (
+            [layer.section(*plane) for plane in enumerate(self.through)] if layer.sliced else [layer]
+            for layer in self.layers
+        )
+        return [layer for part in parts for layer in part if len(layer.points)]
 
 
 class Bars(NamedTuple):

@@ -129,8 +129,7 @@ def observed(operators: Operators, theta: np.ndarray) -> Region:
 def point_controls(operators: Operators) -> np.ndarray:
     """Return the vertices at which a control on `dP` acts, as [vertex, 1]."""
     supports = [channel.support().simplices for channel in operators.channels]
-    on_points = [simplices for simplices in supports if simplices is not None and simplices.shape[1] == 1]
-    return np.vstack([np.empty((0, 1), int), *on_points])
+    return np.vstack([np.empty((0, 1), int), *(s for s in supports if s is not None and s.shape[1] == 1)])
 
 
 def sensors(operators: Operators, theta: np.ndarray, region: Region) -> np.ndarray:

@@ -37,7 +37,7 @@ def section(docstring, title):
     return found[1] if found else ""
 
 
-@pytest.mark.parametrize("public", public_objects(), ids=lambda o: f"{o.__module__}.{o.__qualname__}")
+@pytest.mark.parametrize("public", list(public_objects()), ids=lambda o: f"{o.__module__}.{o.__qualname__}")
 def test_arguments_and_results_are_explained(public):
     docstring = inspect.getdoc(public)
     assert docstring

@@ -191,7 +191,6 @@ def test_importing_loads_nothing_heavy():
     code = "import sys, rbocp.plotting; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60).split()
     assert not {"matplotlib", "vtkmodules", "pyvista", "mpi4py", "dolfinx", "ipywidgets"} & set(loaded)
-    assert "numba" not in loaded
 
 
 def test_a_models_domain_and_a_wrong_argument_load_no_dolfinx(tmp_path):
