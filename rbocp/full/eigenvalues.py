@@ -35,7 +35,7 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
     for rows, centres in ((scaled, 1.0), (matrix, diagonal)):
         if (abs(rows).sum(axis=1) < (2 * (1 - margin) - 1e-14) * centres).all():
             return True
-    mat = as_petsc(scaled.sorted_indices())
+    mat = as_petsc(scaled)
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     pc.setOptionsPrefix(_PRIVATE_PREFIX)
@@ -72,7 +72,7 @@ class Pencil:
         if size <= DENSE_UP_TO:
             values, vectors = scipy.linalg.eigh(matrix.toarray(), self.matrix.toarray())
             return float(values[-1]), vectors[:, -1]
-        matrix = scipy.sparse.csr_array(matrix).sorted_indices()
+        matrix = scipy.sparse.csr_array(matrix)
         mat = as_petsc(matrix * (self.solver.scale / self._size(matrix)))
         eps = SLEPc.EPS().create(PETSc.COMM_SELF)
         vector: Any = mat.createVecRight()

@@ -39,7 +39,8 @@ def _csr(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def as_petsc(rows: scipy.sparse.csr_array, comm: MPI.Comm = MPI.COMM_SELF) -> Any:
-    """Return a square PETSc matrix with these rows on this rank."""
+    """Return a square PETSc matrix with these rows on this rank. Their indices are sorted in place."""
+    rows.sort_indices()
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=_csr(rows), comm=comm)
 
 
