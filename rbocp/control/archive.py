@@ -67,10 +67,10 @@ class Reader:
         )
         return np.require(array, np.int32, ["C", "W"])
 
-    def offsets(self, name: str, count: int, end: int, strict: bool = True) -> np.ndarray:
-        """Return where each of `count` consecutive runs starts, then `end`. `strict` forbids empty runs."""
+    def offsets(self, name: str, count: int, end: int) -> np.ndarray:
+        """Return where each of `count` consecutive runs starts, then `end`. No run is empty."""
         array = self.indices(name, end + 1, count + 1)
         self.require(
-            array[0] == 0 and array[-1] == end and (np.diff(array) >= strict).all(), name, "is out of order"
+            array[0] == 0 and array[-1] == end and (np.diff(array) > 0).all(), name, "is out of order"
         )
         return array

@@ -16,7 +16,8 @@ import numpy as np
 from rbocp.control.channel import NONE
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators
-from rbocp.parameters.theta import Theta, ThetaTable, from_json, multiply
+from rbocp.parameters.box import probed
+from rbocp.parameters.theta import Theta, from_json, multiply
 
 # Round-off, as a share of:
 ENTRIES = 1e-11  # an array's largest entry
@@ -211,10 +212,9 @@ def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
             sums.setdefault(name, []).append((from_json(json.loads(theta)), sign * fact.values, noise))
     for terms in sums.values():
         thetas, values, noises = zip(*terms, strict=True)
-        table = ThetaTable(operators.box.names, thetas)
         gaps = np.array(values)
         allowed = np.array(noises)
-        for at in map(table, operators.box.probes()):
+        for at in probed(thetas, operators.box):
             if (np.abs(np.tensordot(at, gaps, 1)) > np.tensordot(np.abs(at), allowed, 1)).any():
                 return False
     return True

@@ -58,7 +58,6 @@ class Pencil:
 
     def __init__(self, matrix: Matrix, dimension: int) -> None:
         self.matrix = scipy.sparse.csr_array(matrix)
-        self.matrix.sort_indices()
         self.solver = PetscSolver(self.matrix, True, dimension)
 
     def _size(self, matrix: Matrix) -> float:

@@ -119,9 +119,9 @@ class FullSystem:
             if self.stiff:  # The directions that a block system has picked suit only its own H.
                 subspace.count = 0
             subspace.linearize(response.derivative)
-        load = (
-            response.load if self.lag is None else response.load - subspace.H.apply(self.lag, subspace.total)
-        )
+        load = response.load
+        if self.lag is not None:
+            load = load - subspace.H.apply(self.lag, subspace.total)
         # Moving the change of the load into both terms leaves the gap as it is.
         self.load_drop = self.load_drop + (load - self.load)
         self.load = load

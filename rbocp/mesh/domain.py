@@ -285,10 +285,10 @@ class Domain:
         [1.0, 1.5, 2.0]
         """
         with guarded(self.mesh.comm):
-            parts = [self._constrained_dofs(tag) for tag in tags] or [
-                self._dofs(self._facets.dim, self._boundary)
-            ]
-            dofs = np.unique(np.concatenate(parts))
+            if tags:
+                dofs = np.unique(np.concatenate([self._constrained_dofs(tag) for tag in tags]))
+            else:
+                dofs = self._dofs(self._facets.dim, self._boundary)
             return Dirichlet(self.space, value, dofs, ", ".join(map(str, tags)) or "the boundary")
 
     def _dofs(self, dim: int, entities: np.ndarray) -> np.ndarray:

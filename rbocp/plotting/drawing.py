@@ -47,9 +47,9 @@ class Picture(Figure):
         return self.png(), {"width": round(100 * self.get_figwidth())}
 
 
-def text_width(text: str, font: FontProperties | None = None) -> float:
+def text_width(text: str) -> float:
     """Return the width of a text's longest line, as a multiple of the font's size."""
-    font = font or FontProperties()
+    font = FontProperties()
     sizes = [text_to_path.get_text_width_height_descent(line, font, False) for line in text.split("\n")]
     return max(width for width, _, _ in sizes) / font.get_size()
 

@@ -8,6 +8,7 @@ import itertools
 import numpy as np
 
 from rbocp.control.mesh import Mesh
+from rbocp.control.rows import faces
 
 # Facets that meet at a larger angle make an edge of the outline.
 CREASE = np.radians(35)
@@ -16,8 +17,7 @@ CREASE = np.radians(35)
 def _faces(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the faces of all cells as sorted rows, the cell of each, and whether the next is the same."""
     corners = cells.shape[1]
-    subsets = list(itertools.combinations(range(corners), corners - 1))
-    rows = np.sort(cells, axis=1)[:, subsets].reshape(-1, corners - 1)
+    rows = faces(cells, corners - 2).reshape(-1, corners - 1)
     order = np.lexsort(rows.T)
     repeated = ~np.diff(rows[order], axis=0, append=-1).any(axis=1)
     return rows[order], order // corners, repeated
