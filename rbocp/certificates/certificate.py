@@ -61,6 +61,8 @@ class Certificate:
         An upper bound on ‖u − u_N‖/‖u‖. It is infinite where the error may be as large as the control.
     roundoff : bool
         Whether round-off, and not the basis, limits the control's bound.
+    failure_probability : float
+        The chance that any of the above is wrong. It is 1e-12 for "sketch", and 0 for the other bounds.
 
     Examples
     --------
@@ -83,9 +85,12 @@ class Certificate:
     cost: Interval
     relative_control: float
     roundoff: bool = False
+    failure_probability: float = 0.0
 
     def __repr__(self) -> str:
         note = ", at round-off" if self.roundoff else ""
+        if self.failure_probability:
+            note += f", failure probability <= {self.failure_probability:g}"
         return (
             f"Certificate({self.bound}: relative control error <= {upward(self.relative_control)}, control "
             f"error in {self.control}, cost in {self.cost}{note})"
@@ -101,6 +106,7 @@ class Certificate:
             cost=self.cost & other.cost,
             relative_control=min(self.relative_control, other.relative_control),
             roundoff=self.roundoff or other.roundoff,
+            failure_probability=self.failure_probability + other.failure_probability,
         )
 
 

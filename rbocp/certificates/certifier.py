@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rbocp.certificates.dual_norms import DualNorms
-from rbocp.certificates.solvers import ScipySolver, Solver, SolverType, krylov
+from rbocp.certificates.dual_norms import DualNorms, dual_norms_of
+from rbocp.certificates.products import SparseTerms
+from rbocp.certificates.solvers import ScipySolver, Solver, SolverType
 from rbocp.certificates.stability import Stability, StabilityConstants
 from rbocp.control.law import EPSILON
 from rbocp.discrete.operators import Operators
 
-# Above this size a factorization per parameter costs more than Krylov steps with the factors of X.
-REFACTOR_UP_TO = 30_000
 # The round-off of data that hold the state's offset, in ulps of that offset.
 DATA_ULPS = 8
 
@@ -38,8 +37,31 @@ class Certifier:
 
     @cached_property
     def dual_norms(self) -> DualNorms:
-        """The function that encloses ‖r‖_* for each row of an array."""
-        return DualNorms(self.operators, self.solver_type, self.stability.least_eigenvalue, self.rounding)
+        """The means to enclose ‖r‖_*. Its first use factors X."""
+        least = self.stability.least_eigenvalue
+        return dual_norms_of(self.operators, self.solver_type, least, self.scaling, self.rounding)
+
+    @cached_property
+    def scaling(self) -> np.ndarray:
+        """The diagonal matrix (λ diag(X))^(−1/2), for which ‖r‖_* ≤ ‖scaling·r‖₂."""
+        return 1 / np.sqrt(self.stability.least_eigenvalue * self.operators.product.diagonal())
+
+    def rough_norm(self, vector: np.ndarray) -> float:
+        """Bound a dual norm from above with no solve. That overstates it, so it is for tiny vectors."""
+        scaled = self.scaling * vector
+        return math.sqrt(scaled @ scaled)
+
+    @cached_property
+    def matrices(self) -> tuple[SparseTerms, SparseTerms]:
+        """A and M, as the kernels in products.py take them."""
+        return SparseTerms.of(self.operators.stiffness), SparseTerms.of(self.operators.observation)
+
+    @cached_property
+    def loads(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms of f and m, in the one layout for which those kernels are compiled."""
+        return np.ascontiguousarray(self.operators.source.terms), np.ascontiguousarray(
+            self.operators.target.terms
+        )
 
     @cached_property
     def rounding(self) -> float:
@@ -73,11 +95,6 @@ class Certifier:
         coefficients = theta[operators.stiffness.thetas].tobytes()
         if coefficients != self._factored_for or self._stiffness_solver is None:
             matrix = operators.stiffness(theta)
-            if operators.size > REFACTOR_UP_TO and (riesz := self.dual_norms.riesz).direct:
-                oriented = matrix.T if transposed else matrix
-                x, converged = krylov(oriented, rhs, operators.symmetric, riesz.solve, rtol=1e-5, steps=25)
-                if converged:
-                    return x
             self._factored_for = b""  # in case the factorization fails
             if self._stiffness_solver is None:
                 self._stiffness_solver = self.solver_type(

@@ -1,111 +1,129 @@
-"""Enclose dual norms ‖r‖_* = √(rᵀX⁻¹r), with the solver's own error accounted for."""
+"""Enclose dual norms ‖r‖_* = √(rᵀX⁻¹r), with the solver's own error accounted for.
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
+Loads come as arrays of pairs, as in lanes.py. The costly step turns them into their *images*, from which
+norms, dual products and Riesz vectors X⁻¹r follow. Images are linear in the loads.
+"""
+
+from abc import ABC, abstractmethod
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse
 
 from rbocp.certificates.certificate import Interval
-from rbocp.certificates.solvers import Solver, SolverType, factorize
-from rbocp.control.jit import kernel
-from rbocp.control.law import EPSILON
+from rbocp.certificates.factors import Factors
+from rbocp.certificates.lanes import TOGETHER, dots
+from rbocp.certificates.solvers import SUPERLU_UP_TO, Solver, SolverType
 from rbocp.discrete.operators import Operators
 
-# By the mesh's dimension, up to how many unknowns a norm comes from one triangular solve.
-TRIANGULAR_UP_TO = {1: 30_000, 2: 30_000, 3: 8000}
+# Up to this many unknowns X is factored even if the user has asked for an iterative solver.
+ALWAYS_FACTORED = 8000
+# Factors of a worse conditioned X are too inaccurate to be trusted without measuring what a solve leaves.
+LARGEST_SLACK = 1e-2
 
 
-@kernel
-def _squared_norms(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    pivots: np.ndarray,
-    order: np.ndarray,
-    pair: np.ndarray,
-) -> tuple[float, float]:
-    """Return Σ (L⁻¹r)_i² / D_i for both rows r of `pair`, in one pass over the columns of L."""
-    z = np.empty((len(pivots), 2))
-    for i in range(len(pivots)):
-        z[i, 0] = pair[0, order[i]]
-        z[i, 1] = pair[1, order[i]]
-    first = second = 0.0
-    for j in range(len(pivots)):
-        a = z[j, 0]
-        b = z[j, 1]
-        for entry in range(np.uint64(indptr[j]), np.uint64(indptr[j + 1])):
-            row = np.uint32(indices[entry])
-            z[row, 0] -= data[entry] * a
-            z[row, 1] -= data[entry] * b
-        first += a * a / pivots[j]
-        second += b * b / pivots[j]
-    return first, second
+class DualNorms(ABC):
+    """The dual norms of one problem."""
+
+    factors: Factors | None = None
+    together = 1  # how many solutions are worth a common pass
+
+    @abstractmethod
+    def images(self, loads: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """Return the images of loads. Rough ones may be cheaper, and serve only to steer an iteration."""
+
+    @abstractmethod
+    def riesz_vectors(self, images: np.ndarray) -> np.ndarray:
+        """Return X⁻¹r for each load r, as a new array."""
+
+    @abstractmethod
+    def products(self, loads: np.ndarray, images: np.ndarray, other_images: np.ndarray) -> np.ndarray:
+        """Return rᵀX⁻¹s for each load r and its counterpart s, as [state or adjoint, solution]."""
+
+    @abstractmethod
+    def enclose(self, loads: np.ndarray, images: np.ndarray) -> list[list[Interval]]:
+        """Enclose ‖r‖_* for each load, as [solution][state or adjoint]."""
+
+    def __call__(self, pair: np.ndarray) -> list[Interval]:
+        """Enclose ‖r‖_* for the two rows of an array."""
+        loads = np.ascontiguousarray(pair.T[:, :, None])
+        return self.enclose(loads, self.images(loads))[0]
 
 
-class _TriangularNorms:
-    """Dual norms by half a solve: with X = L D Lᵀ, ‖r‖_*² = Σ (L⁻¹r)_i² / D_i."""
+class _ByFactors(DualNorms):
+    """Norms from half a solve. The image of r is D^(−1/2) L⁻¹r, for X = L D Lᵀ."""
 
-    def __init__(self, product: scipy.sparse.csr_array, least_eigenvalue: float) -> None:
-        lu = factorize(product)
-        lower = scipy.sparse.tril(lu.L, -1, format="csc")
-        pivots = lu.U.diagonal()
-        self.factors = (lower.indptr, lower.indices, lower.data, pivots, np.argsort(lu.perm_c))
-        # The relative error of a norm: a factorization with m entries per row is exact for a matrix within
-        # about m² ulps of the diagonal, and so is a substitution.
-        m = np.diff(lower.indptr).max() + np.bincount(lower.indices, minlength=1).max() + 2
-        regular = pivots.min() > 0 and np.array_equal(lu.perm_r, lu.perm_c)
-        self.slack = 1e-12 + 4 * float(m) ** 2 * EPSILON / least_eigenvalue if regular else np.inf
+    factors: Factors
+    together = TOGETHER
 
-    def __call__(self, vectors: np.ndarray) -> list[Interval]:
-        pairs = (_squared_norms(*self.factors, vectors[i : i + 2]) for i in range(0, len(vectors), 2))
-        norms = [square**0.5 for pair in pairs for square in pair]
-        return [Interval(norm * (1 - self.slack), norm * (1 + self.slack)) for norm in norms]
+    def __init__(self, factors: Factors) -> None:
+        self.factors = factors
+
+    def images(self, loads: np.ndarray, roughly: bool = False) -> np.ndarray:
+        return self.factors.whiten(loads)
+
+    def riesz_vectors(self, images: np.ndarray) -> np.ndarray:
+        return self.factors.colour(images)
+
+    def products(self, loads: np.ndarray, images: np.ndarray, other_images: np.ndarray) -> np.ndarray:
+        return dots(images, other_images)
+
+    def enclose(self, loads: np.ndarray, images: np.ndarray) -> list[list[Interval]]:
+        slack = self.factors.slack
+        pairs = np.sqrt(dots(images, images)).T.tolist()
+        return [[Interval(norm * (1 - slack), norm * (1 + slack)) for norm in pair] for pair in pairs]
 
 
-@dataclass(eq=False)
-class DualNorms:
-    """The dual norms of one problem. It factors X on first use."""
+class _BySolver(DualNorms):
+    """Norms from any solver. The image of r is what that gives for X⁻¹r."""
 
-    operators: Operators
-    solver_type: SolverType
-    least_eigenvalue: float  # λ, with X ≥ λ diag(X)
-    rounding: float  # the relative error of a sum over a row
+    def __init__(self, product: scipy.sparse.csr_array, solver: Solver, scaling: np.ndarray, slack: float):
+        self.product = product
+        self.solver = solver
+        self.scaling = scaling
+        self.slack = slack
 
-    @cached_property
-    def riesz(self) -> Solver:
-        """The solver for X, which turns a residual into its Riesz representative."""
-        return self.solver_type(self.operators.product, True, self.operators.space.dimension)
+    def images(self, loads: np.ndarray, roughly: bool = False) -> np.ndarray:
+        rows = np.ascontiguousarray(loads.reshape(len(loads), -1).T)
+        solved = self.solver.solve(rows, rtol=1e-3 if roughly else 1e-9)
+        return np.ascontiguousarray(solved.T).reshape(loads.shape)
 
-    @cached_property
-    def _triangular(self) -> _TriangularNorms | None:
-        """The quicker way, if the problem is small and well enough conditioned."""
-        if self.operators.size > TRIANGULAR_UP_TO[self.operators.space.dimension]:
-            return None
-        norms = _TriangularNorms(self.operators.product, self.least_eigenvalue)
-        return norms if norms.slack < 1e-4 else None
+    def riesz_vectors(self, images: np.ndarray) -> np.ndarray:
+        return images.copy()
 
-    @cached_property
-    def _scaling(self) -> np.ndarray:
-        """The diagonal matrix (λ diag(X))^(−1/2), for which ‖r‖_* ≤ ‖scaling·r‖₂."""
-        return 1 / np.sqrt(self.least_eigenvalue * self.operators.product.diagonal())
+    def products(self, loads: np.ndarray, images: np.ndarray, other_images: np.ndarray) -> np.ndarray:
+        return dots(loads, other_images)
 
-    def rough(self, vector: np.ndarray) -> float:
-        """Bound a dual norm from above with no solve. That overstates it, so it is for tiny vectors."""
-        scaled = self._scaling * vector
-        return math.sqrt(scaled @ scaled)
-
-    def __call__(self, vectors: np.ndarray) -> list[Interval]:
-        """Enclose ‖r‖_* for each row r, of which there is an even number."""
-        if self._triangular is not None:
-            return self._triangular(vectors)
+    def enclose(self, loads: np.ndarray, images: np.ndarray) -> list[list[Interval]]:
         # For any w, r·w/‖w‖ ≤ ‖r‖_* ≤ ‖w‖ + ‖r − X w‖_*.
-        slack = 1e-12 + self.rounding / self.least_eigenvalue
-        norms = []
-        for r, w in zip(vectors, self.riesz.solve(vectors, rtol=1e-9), strict=True):
-            weighted = self.operators.product @ w
-            size = math.sqrt(max(w @ weighted, 0.0))
-            lower = max(float(r @ w) / size * (1 - slack), 0.0) if size else 0.0
-            norms.append(Interval(lower, size * (1 + slack) + self.rough(r - weighted)))
-        return norms
+        weighted = (self.product @ images.reshape(len(images), -1)).reshape(images.shape)
+        left = self.scaling[:, None, None] * (loads - weighted)
+        sizes = np.sqrt(np.maximum(dots(images, weighted), 0.0))
+        lower = np.maximum(dots(loads, images), 0.0) / np.where(sizes > 0, sizes, np.inf) * (1 - self.slack)
+        upper = sizes * (1 + self.slack) + np.sqrt(dots(left, left))
+        return [list(map(Interval, *ends)) for ends in zip(lower.T.tolist(), upper.T.tolist(), strict=True)]
+
+
+def dual_norms_of(
+    operators: Operators,
+    solver_type: SolverType,
+    least_eigenvalue: float,
+    scaling: np.ndarray,
+    rounding: float,
+) -> DualNorms:
+    """Return the quickest sound way to a problem's dual norms.
+
+    X ≥ least_eigenvalue·diag(X), `scaling` is the inverse root of that diagonal matrix, and `rounding` is the
+    relative error of a sum over a row.
+    """
+    product = operators.product
+    dimension = operators.space.dimension
+    small = operators.size <= ALWAYS_FACTORED
+    if small or (operators.size <= SUPERLU_UP_TO[dimension] and solver_type(product, True, dimension).direct):
+        with suppress(MemoryError):
+            factors = Factors(product, least_eigenvalue)
+            if factors.slack < LARGEST_SLACK:
+                return _ByFactors(factors)
+    return _BySolver(
+        product, solver_type(product, True, dimension), scaling, 1e-12 + rounding / least_eigenvalue
+    )

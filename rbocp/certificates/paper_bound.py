@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from rbocp.certificates.certificate import UNKNOWN, Certificate, Interval
 from rbocp.certificates.certifier import Certifier
+from rbocp.certificates.goals import Goal
 from rbocp.certificates.registry import Bound
 from rbocp.certificates.residual_bound import examine
 from rbocp.certificates.residuals import Evidence
@@ -56,7 +57,7 @@ def paper_certificate(evidence: Evidence, residual: Certificate) -> Certificate:
 
 
 def _certify(
-    certifier: Certifier, basis: Basis, solutions: Sequence[DiscreteSolution], factor: float
+    certifier: Certifier, basis: Basis, solutions: Sequence[DiscreteSolution], goal: Goal
 ) -> list[Certificate]:
     certificates = []
     for solution, (evidence, residual) in zip(solutions, examine(certifier, solutions), strict=True):

@@ -1,4 +1,7 @@
-"""Ever better solutions at one μ, each with a sharp bound, from corrections on the whole mesh."""
+"""Ever better solutions at one μ, from a factorization of A(μ) and a basis that grows.
+
+This costs a full solve or more, but works at any contrast and any α. It takes over where corrections.py stalls.
+"""
 
 import logging
 import math
@@ -12,8 +15,7 @@ import scipy.sparse
 from rbocp.certificates.certificate import Certificate, Interval
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.residual_bound import residual_certificate
-from rbocp.certificates.residuals import Evidence, Residuals, residuals_of
-from rbocp.certificates.stability import StabilityConstants
+from rbocp.certificates.residuals import Evidence, Measurement, measure
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import ConvergenceError
 from rbocp.reduced.basis import Basis
@@ -36,9 +38,8 @@ class Round(NamedTuple):
 def _correct(
     certifier: Certifier,
     solution: DiscreteSolution,
-    residuals: Residuals,
+    measured: Measurement,
     observation: scipy.sparse.csr_array,
-    constants: StabilityConstants,
 ) -> tuple[np.ndarray, np.ndarray, Certificate]:
     """Return e_y = A⁻¹r_y, e_p = A⁻ᵀ(r_p + M e_y), and a certificate for the control with (y + e_y, p + e_p).
 
@@ -46,14 +47,15 @@ def _correct(
     bound as an ordinary residual.
     """
     operators = certifier.operators
-    r_y, r_p = residuals.vectors
+    *_, residuals, constants = measured.evidence[0]
+    r_y, r_p = measured.vectors[:, :, 0].T
     e_y = certifier.solve_stiffness(solution.theta, r_y, transposed=False)
     observed = observation @ e_y
     e_p = certifier.solve_stiffness(solution.theta, r_p + observed, transposed=True)
 
     a_y, a_y_size, a_p, a_p_size = operators.stiffness.products(solution.theta, e_y, e_p)
     left = np.array([r_y - a_y, r_p + observed - a_p])
-    rough_norm = certifier.dual_norms.rough
+    rough_norm = certifier.rough_norm
     y_roundoff = residuals.roundoff[0] + certifier.rounding * rough_norm(a_y_size)
     p_roundoff = residuals.roundoff[1] + certifier.rounding * rough_norm(a_p_size)
     norms = [Interval(0.0, rough_norm(row)) for row in left]
@@ -67,7 +69,6 @@ def _correct(
     )
     low, high = residuals.lagrangian
     corrected = residuals._replace(
-        vectors=left,
         roundoff=(y_roundoff, p_roundoff),
         lagrangian=Interval(float(low + changes.sum() - slack), float(high + changes.sum() + slack)),
     )
@@ -92,14 +93,12 @@ def rounds(certifier: Certifier, basis: Basis, solution: DiscreteSolution) -> It
     best = math.inf
     stalled = 0  # rounds in a row in which neither the solution nor its bound has improved
     for _ in range(MAX_ROUNDS):
-        residuals = residuals_of(certifier, solution)
-        e_y, e_p, certificate = _correct(certifier, solution, residuals, observation, constants)
+        measured = measure(certifier, [solution], [constants])
+        e_y, e_p, certificate = _correct(certifier, solution, measured, observation)
         found = Round(solution, solution.state + e_y, solution.adjoint + e_p, certificate)
         if certificate.control.upper > best / 2:
             # Where A is nearly singular, e_p magnifies round-off, and the bound is better without it.
-            plain = residual_certificate(
-                Evidence.of(residuals, certifier.dual_norms(residuals.vectors), constants)
-            )
+            plain = residual_certificate(measured.evidence[0])
             if plain.control.upper < certificate.control.upper:
                 certificate = plain
                 found = found._replace(state=solution.state, adjoint=solution.adjoint)

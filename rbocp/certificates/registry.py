@@ -15,24 +15,24 @@ from rbocp.errors import RbocpError
 if TYPE_CHECKING:
     from rbocp.certificates.certificate import Certificate
     from rbocp.certificates.certifier import Certifier
+    from rbocp.certificates.goals import Goal
     from rbocp.discrete.solution import DiscreteSolution
     from rbocp.reduced.basis import Basis
 
 # A checkpoint stores a bound by its place here, so the order stays.
-BOUNDS = ("paper", "residual", "tight")
+BOUNDS = ("paper", "residual", "tight", "sketch")
 
 
 class Bound(NamedTuple):
     """A way to certify solutions, and what the greedy and the charts need to know of it."""
 
     name: str
-    # Certifies a few solutions together. The last argument is the `factor` of `ReducedModel.certify`.
-    certify: Callable[[Certifier, Basis, Sequence[DiscreteSolution], float], list[Certificate]]
-    # Of a bound that improves with more work: certifies one solution until the last argument is satisfied.
-    # The greedy screens points with `residual` before it spends that work on them.
-    refine: (
-        Callable[[Certifier, Basis, DiscreteSolution, Callable[[Certificate], bool]], Certificate] | None
-    ) = None
+    # Certifies solutions. Only a bound that is `sharp` heeds the goal.
+    certify: Callable[[Certifier, Basis, Sequence[DiscreteSolution], Goal], list[Certificate]]
+    # Whether it encloses the error from both sides, as narrowly as the goal asks.
+    sharp: bool = False
+    # Per certificate. Above 0, each basis costs a set-up, which the greedy puts off while `residual` fails.
+    failure_probability: float = 0.0
     # Whether the greedy bounds every point in each iteration, and ends at a snapshot that adds nothing.
     exhaustive: bool = False
     # Set if the relative bound is this factor times Δ/‖u_N‖, which is a bound only while it is at most 1.

@@ -9,12 +9,11 @@ everything comes from
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from rbocp.certificates.certificate import Certificate, Interval, nothing_known, relative
 from rbocp.certificates.certifier import Certifier
+from rbocp.certificates.goals import Goal
 from rbocp.certificates.registry import Bound
-from rbocp.certificates.residuals import Evidence, Residuals, residuals_of
+from rbocp.certificates.residuals import Evidence, Residuals, in_groups, measure
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.reduced.basis import Basis
 
@@ -27,6 +26,13 @@ def _control_error(state_term: float, adjoint_term: float, residuals: Residuals)
     alpha = residuals.alpha
     root = (adjoint_term + math.hypot(adjoint_term, math.sqrt(alpha) * state_term)) / (2 * alpha)
     return root + residuals.control_roundoff + residuals.control_shift
+
+
+def roundoff_floor(evidence: Evidence) -> float:
+    """Return the bound on x that round-off alone would give."""
+    beta, _, kappa, C, _ = evidence.constants
+    of_state, of_adjoint = evidence.residuals.roundoff
+    return _control_error(C * of_state / beta, kappa * of_adjoint / beta, evidence.residuals)
 
 
 def residual_certificate(evidence: Evidence) -> Certificate:
@@ -43,8 +49,6 @@ def residual_certificate(evidence: Evidence) -> Certificate:
     adjoint_term = kappa * R_p + evidence.adjoint_correction
 
     x = _control_error(state_term, adjoint_term, residuals)
-    state_roundoff, adjoint_roundoff = residuals.roundoff
-    floor = _control_error(C * state_roundoff / beta, kappa * adjoint_roundoff / beta, residuals)
 
     # ‖y − y_N‖ ≤ R_y + κ x/β and ‖p − p_N‖ ≤ R_p + C d/β. For d, (1) may be better than C‖y − y_N‖.
     state = R_y + kappa * x / beta
@@ -71,34 +75,36 @@ def residual_certificate(evidence: Evidence) -> Certificate:
         total=Interval(max(least_total - evidence.total_shift, 0.0), x + state + adjoint),
         cost=Interval(max(lowest_cost - cost_shift, 0.0), highest_cost + cost_shift),
         relative_control=relative(x, residuals.control_norm),
-        roundoff=x <= 2 * floor,
+        roundoff=x <= 2 * roundoff_floor(evidence),
     )
+
+
+def certificate_from(evidence: Evidence) -> Certificate:
+    """Return `residual_certificate`, or one that claims nothing where the evidence proves nothing."""
+    provable = evidence.constants.coercivity > 0 and math.isfinite(
+        evidence.state.upper + evidence.adjoint.upper
+    )
+    return residual_certificate(evidence) if provable else nothing_known(BOUND.name)
 
 
 def examine(
     certifier: Certifier, solutions: Sequence[DiscreteSolution]
 ) -> list[tuple[Evidence, Certificate]]:
-    """Measure solutions, with all their residuals going through the solver together, and certify each."""
-    measured = []
-    for solution in solutions:
-        measured.append(residuals_of(certifier, solution))
-        if len(solutions) > 1:
-            solution.forget()
-    norms = certifier.dual_norms(np.concatenate([residuals.vectors for residuals in measured]))
+    """Measure solutions, a few at a time, and certify each."""
     results = []
-    for index, (solution, residuals) in enumerate(zip(solutions, measured, strict=True)):
-        evidence = Evidence.of(
-            residuals, norms[2 * index : 2 * index + 2], certifier.constants(solution.theta)
-        )
-        finite = math.isfinite(evidence.state.upper + evidence.adjoint.upper)
-        provable = evidence.constants.coercivity > 0 and finite
-        certificate = residual_certificate(evidence) if provable else nothing_known(BOUND.name)
-        results.append((evidence, certificate if solution.proven is None else certificate & solution.proven))
+    for group in in_groups(certifier, solutions):
+        constants = [certifier.constants(solution.theta) for solution in group]
+        for solution, evidence in zip(group, measure(certifier, group, constants).evidence, strict=True):
+            certificate = certificate_from(evidence)
+            results.append(
+                (evidence, certificate if solution.proven is None else certificate & solution.proven)
+            )
+            solution.forget()
     return results
 
 
 def _certify(
-    certifier: Certifier, basis: Basis, solutions: Sequence[DiscreteSolution], factor: float
+    certifier: Certifier, basis: Basis, solutions: Sequence[DiscreteSolution], goal: Goal
 ) -> list[Certificate]:
     return [certificate for _, certificate in examine(certifier, solutions)]
 

@@ -9,25 +9,27 @@ The section on round-off in docs/proofs.md explains each allowance.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from rbocp.certificates.certificate import Interval
 from rbocp.certificates.certifier import Certifier
+from rbocp.certificates.lanes import TOGETHER, per_solution
+from rbocp.certificates.products import coefficients, form_residuals
 from rbocp.certificates.stability import StabilityConstants
-from rbocp.control.law import EPSILON
-from rbocp.discrete.solution import DiscreteSolution
+from rbocp.control.law import EPSILON, Response
+from rbocp.discrete.solution import DiscreteSolution, expand_together
 
+T = TypeVar("T")
 # Squares of tiny numbers underflow, so nothing below this is claimed, unless all is exactly zero.
 UNDERFLOW = 1e-140
 
 
 class Residuals(NamedTuple):
-    """The residual vectors of a solution, and what else one pass over the mesh gives."""
+    """What forming the residuals of a solution gives, apart from their norms."""
 
-    vectors: np.ndarray  # the rows r_y and r_p
-    roundoff: tuple[float, float]  # bounds on the dual norms of their rounding errors
+    roundoff: tuple[float, float]  # bounds on the dual norms of the rounding errors in r_y and r_p
     control_norm: float  # ‖u‖
     control_roundoff: float  # a bound on the rounding error of u
     lagrangian: Interval  # L = J(u, y) + r_y(p)
@@ -71,49 +73,92 @@ class Evidence(NamedTuple):
         return self.residuals.control_shift * (1 + kappa / beta) + C * self.residuals.target_roundoff / beta
 
 
-def residuals_of(certifier: Certifier, solution: DiscreteSolution) -> Residuals:
-    """Form the residuals of a solution. A name that ends in `_size` is a sum of its terms' magnitudes."""
+class Measurement(NamedTuple):
+    """The residuals of a few solutions, each in a lane of these arrays of pairs."""
+
+    vectors: np.ndarray
+    images: np.ndarray  # from `DualNorms.images`
+    evidence: list[Evidence]
+
+
+def in_groups(certifier: Certifier, items: Sequence[T]) -> list[Sequence[T]]:
+    """Split solutions, or what stands for them, into the groups that `measure` takes."""
+    size = certifier.dual_norms.together
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def measure(
+    certifier: Certifier, solutions: Sequence[DiscreteSolution], constants: Sequence[StabilityConstants]
+) -> Measurement:
+    """Form the residuals of one group of solutions, and enclose their dual norms."""
+    operators = certifier.operators
+    width = 1 if len(solutions) == 1 else TOGETHER
+    expand_together(solutions)
+    pairs = np.zeros((operators.size, 2, width))
+    vectors = np.zeros_like(pairs)
+    for lane, solution in enumerate(solutions):
+        pairs[:, 0, lane] = solution.state
+        pairs[:, 1, lane] = solution.adjoint
+        vectors[:, 0, lane] = solution.response.load
+    thetas = {lane: solution.theta for lane, solution in enumerate(solutions)}
+    parts = (operators.stiffness, operators.observation, operators.source, operators.target)
+    sums = form_residuals(
+        per_solution(pairs),
+        (*certifier.matrices, certifier.loads[0], certifier.loads[1]),
+        tuple(coefficients(part, thetas, width) for part in parts),  # type: ignore[arg-type]
+        pairs,
+        vectors,
+        (operators.stiffness.rounding, certifier.rounding),
+        certifier.scaling,
+    ).T.tolist()
+    images = certifier.dual_norms.images(vectors)
+    norms = certifier.dual_norms.enclose(vectors, images)
+    evidence = [
+        Evidence.of(
+            _residuals(certifier, solution, constants[lane], sums[lane]), norms[lane], constants[lane]
+        )
+        for lane, solution in enumerate(solutions)
+    ]
+    return Measurement(vectors, images, evidence)
+
+
+def _residuals(
+    certifier: Certifier, solution: DiscreteSolution, constants: StabilityConstants, sums: Sequence[float]
+) -> Residuals:
+    """Complete the `sums` that `form_residuals` gives for a solution, by what its control contributes."""
+    y_errors, p_errors, lagrangian, tracking_size, pairing_size, sizes = sums
     operators = certifier.operators
     theta = solution.theta
-    y = solution.state
-    p = solution.adjoint
     response = solution.response
     alpha = float(theta[operators.alpha])
     control_norm = math.sqrt(response.square)
-
-    ay, ay_size, ap, ap_size = operators.stiffness.products(theta, y, p)
-    my, my_size = operators.observation.products(theta, y, y[:0])
-    m = operators.target(theta)
-    vectors = np.array([operators.source(theta) + response.load - ay, my - m - ap])
-
-    # Round-off in the residuals. |A| |y| dwarfs the rest on a fine mesh, so its operations are counted apart.
-    loads_size = operators.source.magnitude(theta) + np.abs(response.load) + np.abs(ay)
-    misfit_size = my_size + operators.target.magnitude(theta)
-    y_errors = operators.stiffness.rounding * ay_size + certifier.rounding * loads_size
-    p_errors = operators.stiffness.rounding * ap_size + certifier.rounding * (misfit_size + np.abs(ap))
-    floor = UNDERFLOW if any(size.any() for size in (loads_size, ay_size, ap_size, misfit_size)) else 0.0
+    floor = UNDERFLOW if sizes else 0.0
 
     # Round-off in the control. The proofs hold for the exact projection, whose load is within κ times that.
-    control_error = solution.law.control_roundoff(p, response)
-    load_error = certifier.constants(theta).control_continuity * control_error if control_error else 0.0
+    control_error = solution.law.control_roundoff(solution.adjoint, response)
+    load_error = constants.control_continuity * control_error
 
     # The Lagrangian and its round-off. Sums over the mesh add an error like the root of their length.
-    lagrangian = float(y @ (my / 2 - m) + operators.offset(theta) + response.penalty + vectors[0] @ p)
-    cost_size = np.abs(y) @ misfit_size + operators.offset.magnitude(theta) + response.penalty
-    slack = float((certifier.rounding + math.sqrt(len(y)) * EPSILON) * cost_size)
-    slack += certifier.rounding * float((loads_size + ay_size) @ np.abs(p))
+    lagrangian += float(operators.offset(theta)) + response.penalty
+    cost_size = tracking_size + float(operators.offset.magnitude(theta)) + response.penalty
+    slack = (certifier.rounding + math.sqrt(operators.size) * EPSILON) * cost_size
+    slack += certifier.rounding * pairing_size
     if control_error:
-        if control_norm:
-            slack += control_error * (2 * response.penalty / control_norm + alpha * control_error)
-        slack += load_error * operators.norm(p)
+        slack += penalty_roundoff(response, alpha, control_error) + load_error * operators.norm(
+            solution.adjoint
+        )
 
-    rough_norm = certifier.dual_norms.rough
     return Residuals(
-        vectors,
-        roundoff=(rough_norm(y_errors) + floor + load_error, rough_norm(p_errors) + floor),
+        roundoff=(math.sqrt(y_errors) + floor + load_error, math.sqrt(p_errors) + floor),
         control_norm=control_norm,
         control_roundoff=control_error + 1e-14 * control_norm + floor,
         lagrangian=Interval(lagrangian - slack, lagrangian + slack),
         alpha=alpha,
         target_roundoff=certifier.target_roundoff(theta),
     )
+
+
+def penalty_roundoff(response: Response, alpha: float, control_error: float) -> float:
+    """Bound how far an error of this norm in the control moves its cost."""
+    norm = math.sqrt(response.square)
+    return control_error * (2 * response.penalty / norm + alpha * control_error) if norm else 0.0

@@ -5,9 +5,12 @@ from typing import Protocol
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, SuperLU, bicgstab, cg, splu
+from scipy.sparse.linalg import SuperLU, bicgstab, cg, splu
 
 from rbocp.errors import RbocpError
+
+# By the mesh's dimension, up to how many unknowns SuperLU's factors fit.
+SUPERLU_UP_TO = {1: 3_000_000, 2: 3_000_000, 3: 20_000}
 
 
 class Solver(Protocol):
@@ -26,28 +29,13 @@ class Solver(Protocol):
 SolverType = Callable[[scipy.sparse.csr_array, bool, int], Solver]
 
 
-def krylov(
-    matrix: scipy.sparse.sparray,
-    rhs: np.ndarray,
-    symmetric: bool,
-    precondition: Callable[[np.ndarray], np.ndarray],
-    rtol: float,
-    steps: int,
-) -> tuple[np.ndarray, bool]:
-    """Return an approximate solution, and whether it has reached `rtol` within `steps`."""
-    size = np.linalg.norm(rhs)
-    if size == 0:
-        return np.zeros(len(rhs)), True
-    inverse = LinearOperator(matrix.shape, precondition, dtype=float)
-    x, failed = (cg if symmetric else bicgstab)(matrix, rhs / size, rtol=rtol, maxiter=steps, M=inverse)
-    return (size * x, not failed) if np.isfinite(x).all() else (np.zeros(len(rhs)), False)
-
-
 def factorize(matrix: scipy.sparse.csr_array) -> SuperLU:
     """Factor without pivoting, which a matrix with a definite symmetric part allows."""
     try:
         options = {"SymmetricMode": True}
-        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+        return splu(
+            matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options, panel_size=4
+        )
     except RuntimeError as error:
         raise RbocpError(f"the form a is not coercive at this parameter: {error}") from error
 
@@ -57,21 +45,25 @@ class ScipySolver:
 
     def __init__(self, matrix: scipy.sparse.csr_array, symmetric: bool, dimension: int) -> None:
         self.symmetric = symmetric
-        self.direct = matrix.shape[0] <= (20_000 if dimension == 3 else 3_000_000)
+        self.direct = matrix.shape[0] <= SUPERLU_UP_TO[dimension]
         self.update(matrix)
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:
         """Take another matrix with the same pattern."""
         self.matrix = matrix
-        if self.direct:
-            self.lu = factorize(matrix)
+        self._lu: SuperLU | None = None
 
     def solve(self, rhs: np.ndarray, transposed: bool = False, rtol: float = 1e-12) -> np.ndarray:
         """Solve for a vector, or for each row of a matrix."""
         if self.direct:
-            return self.lu.solve(rhs.T, "T" if transposed else "N").T
+            self._lu = self._lu or factorize(self.matrix)
+            return self._lu.solve(rhs.T, "T" if transposed else "N").T
         if rhs.ndim == 2:
             return np.array([self.solve(row, transposed, rtol) for row in rhs])
-        diagonal = self.matrix.diagonal()
+        size = np.linalg.norm(rhs)
+        if size == 0:
+            return np.zeros(len(rhs))
         matrix = self.matrix.T if transposed else self.matrix
-        return krylov(matrix, rhs, self.symmetric, lambda r: r / diagonal, rtol, 20_000)[0]
+        jacobi = scipy.sparse.diags_array(1 / self.matrix.diagonal())
+        x, _ = (cg if self.symmetric else bicgstab)(matrix, rhs / size, rtol=rtol, maxiter=20_000, M=jacobi)
+        return size * x if np.isfinite(x).all() else np.zeros(len(rhs))

@@ -8,6 +8,7 @@ import numpy as np
 
 from rbocp.control.archive import Reader
 from rbocp.control.channel import NONE
+from rbocp.control.jit import kernel
 from rbocp.discrete.operators import Operators
 
 
@@ -37,6 +38,22 @@ class StabilityConstants(NamedTuple):
     norm_equivalence: float
 
 
+@kernel
+def _with_one_anchor(
+    theta: np.ndarray, anchor: np.ndarray, value: float, low: np.ndarray, high: np.ndarray
+) -> float:
+    """Return the best `RayleighBound`. It is piecewise linear in t, with corners at 0 and where a d_q is 0."""
+    best = -np.inf
+    for corner in range(-1, len(theta)):
+        t = theta[corner] / anchor[corner] if corner >= 0 and theta[corner] * anchor[corner] > 0 else 0.0
+        bound = t * value
+        for q in range(len(theta)):
+            d = theta[q] - t * anchor[q]
+            bound += min(d * low[q], d * high[q])
+        best = max(best, bound)
+    return best
+
+
 @dataclass(frozen=True)
 class RayleighBound:
     """A lower bound on Σ θ_q y_q, where y_q is the Rayleigh quotient of term q at any one vector.
@@ -57,15 +74,7 @@ class RayleighBound:
     def __call__(self, theta: np.ndarray) -> float:
         """Return the lower bound for the coefficients of these terms."""
         if len(self.values) == 1:
-            # The bound is piecewise linear in t, with corners where a d_q vanishes.
-            # For so few numbers, plain floats are quicker than arrays.
-            terms = np.array([theta, self.anchors[0], self.low, self.high]).T.tolist()
-            value = float(self.values[0])
-            corners = {0.0, *(x / anchor for x, anchor, _, _ in terms if x * anchor > 0)}
-            return max(
-                t * value + sum(min((x - t * a) * low, (x - t * a) * high) for x, a, low, high in terms)
-                for t in corners
-            )
+            return _with_one_anchor(theta, self.anchors[0], self.values[0], self.low, self.high)
         t = self._multipliers(theta)
         d = theta - t @ self.anchors
         return float((t @ self.values + np.minimum(d * self.low, d * self.high).sum(axis=1)).max())

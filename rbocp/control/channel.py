@@ -4,10 +4,12 @@ A *channel* is one control of a problem, as plain arrays. It is used in three st
 
     Channel  ──nodal(layout)──▶  Nodal       ──at(θ)──▶  NodalIntegrator  ──part(p)──▶  Part
              ──projection()───▶  Projection  ──at(θ)──▶  Integrator
+                                     ╰──sketched(W)──▶  Sketched  ──at(θ)──▶  SketchedIntegrator
 
 The first step fixes the coordinates in which adjoints are given: values at degrees of freedom, or
 coefficients in a reduced basis. The second fixes the parameter, through the array θ of all coefficients
-θ_q(μ). The third fixes the adjoint p, and so the control itself.
+θ_q(μ). The third fixes the adjoint p, and so the control itself. A basis may be given further test
+functions W, for the certificate "sketch".
 """
 
 from __future__ import annotations
@@ -63,10 +65,10 @@ class Rule(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Integrals of a control u = P(t). The last three are given only when the derivative is asked for.
+    """Integrals of a control u = P(t). The last four are given only when the derivative is asked for.
 
-    The derivative is B P′(t) B* = matrix + factors.T @ factors, without the factor `scale` that t holds. A
-    kind gives either summand, or both. For clipping, P′ is the indicator χ of where u is at no bound.
+    The derivative is B P′(t) B* = matrix + diagonal + factors.T @ factors, without the factor `scale` that t
+    holds. A kind gives any of the summands. For clipping, P′ is the indicator χ of where u is at no bound.
 
     Attributes
     ----------
@@ -81,6 +83,8 @@ class Moments(NamedTuple):
         Sparse on nodal values, and dense on a basis.
     factors : numpy.ndarray or None
         One row per rank of the summand, and one column per coordinate of the adjoint.
+    diagonal : numpy.ndarray or None
+        What a `NodalIntegrator.rough` integrator gives in place of `matrix`.
     """
 
     load: np.ndarray
@@ -88,6 +92,7 @@ class Moments(NamedTuple):
     free: np.ndarray | None = None
     matrix: Any = None
     factors: np.ndarray | None = None
+    diagonal: np.ndarray | None = None
 
 
 class Support(NamedTuple):
@@ -221,18 +226,36 @@ class Integrator(Protocol):
         """
 
 
-class NodalIntegrator(Integrator, Protocol):
-    """An integrator whose coordinates are values at degrees of freedom. Certificates use it."""
-
-    def square(self, p: np.ndarray, /) -> float:
-        """Return ‖B*p‖²."""
+class CertifiedIntegrator(Integrator, Protocol):
+    """An integrator that certificates use. They call it on one process, with the serial layout."""
 
     def roundoff(self, p: np.ndarray, scale: float, /) -> float:
         """Return a bound on ‖computed u − exact u‖ from rounding in P, for the whole adjoint p.
 
         It is 0 for clipping. Where P subtracts numbers of the size of t = scale·B*p, `law.SUMMED` · ‖t‖ does.
-        Certificates call it on one process, with the serial layout.
         """
+
+
+class SketchedIntegrator(CertifiedIntegrator, Protocol):
+    """An integrator on a reduced basis, with further test functions."""
+
+    def tested(
+        self, p: np.ndarray, scale: float, shift: float, threshold: float, /
+    ) -> tuple[np.ndarray, float]:
+        """Return b(u, w) for each test function w, with the u of `moments`, and a size for its round-off.
+
+        The size is the norm of the terms, apart from t, that may cancel in u. It is 0 if there are none.
+        """
+
+
+class NodalIntegrator(CertifiedIntegrator, Protocol):
+    """An integrator whose coordinates are values at degrees of freedom."""
+
+    def square(self, p: np.ndarray, /) -> float:
+        """Return ‖B*p‖²."""
+
+    def rough(self) -> Integrator:
+        """Return a cheap stand-in that steers iterations, and gives no `matrix`. It may be this integrator."""
 
     def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh, /) -> Part:
         """Return the control that `moments` integrates, on the physical `mesh`."""
@@ -245,11 +268,24 @@ class Nodal(Protocol):
         """Return the integrator for these coefficients."""
 
 
+class Sketched(Protocol):
+    """A channel on a reduced basis, with further test functions."""
+
+    def at(self, theta: np.ndarray, dimension: int, /) -> SketchedIntegrator:
+        """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
+
+
 class Projection(Protocol):
     """A channel on a reduced basis."""
 
     def at(self, theta: np.ndarray, dimension: int, /) -> Integrator:
         """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
+
+    def roughly_at(self, theta: np.ndarray, dimension: int, /) -> Integrator:
+        """Return a cheap stand-in for that integrator, which starts and steers iterations. It may be the same."""
+
+    def sketched(self, functions: np.ndarray, dimension: int, /) -> Sketched:
+        """Add test functions, given as [degree of freedom, function], for the first `dimension` vectors."""
 
     def extended(self, vectors: np.ndarray, /) -> Self:
         """Return a copy with more basis vectors, given as rows of values at all degrees of freedom."""

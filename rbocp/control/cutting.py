@@ -17,7 +17,7 @@ The kernels share these arrays:
 
 Kernels check no index. In hot loops they cast indices to unsigned integers, which spares Numba the test for a
 negative one. Numba's cache does not notice a change in another file: after changing a function that
-tree_kernels.py imports, touch that file too.
+other kernels call, touch their files too.
 """
 
 import numpy as np
@@ -268,6 +268,8 @@ def integrate(
 
     if lam == 0:
         count = add_corners(shape, cells, volumes, crossed[:count], t, a, b, u, codes, load, sums, mass, free)
+        if k == 4 and not derivative:
+            count = add_wedges(cells, volumes, crossed[:count], t, a, b, u, codes, load, sums)
     add_pieces(shape, cells, volumes, crossed[:count], t, a, b, lam, load, sums, mass, free)
     return load, sums, mass, free
 
@@ -363,6 +365,71 @@ def add_corners(
 
 
 @kernel
+def add_wedges(
+    cells: Array,
+    volumes: Array,
+    crossed: Array,
+    t: Array,
+    a: Array,
+    b: Array,
+    u: Array,
+    codes: Array,
+    load: Array,
+    sums: Array,
+) -> int:
+    """Do as `add_corners` for tetrahedra that one kink cuts into two wedges, but without the derivative.
+
+    The corners p and q are free, and r and s are at a bound. So u is that bound, plus the gap t − bound on the
+    wedge at p and q. Three tetrahedra make up that wedge, and the gap is zero at their corners on the kink.
+    """
+    remaining = 0
+    square = integral = 0.0
+    for cell in crossed:
+        p = q = r = s = np.uint32(0)
+        free = 0
+        size = 0.0
+        for i in range(4):
+            node = np.uint32(cells[cell, i])
+            here = codes[node] == FREE
+            p, q, r, s = (node, p, r, s) if here else (p, q, node, r)
+            free += here
+            size += abs(u[node])
+        at_lower = codes[r] == LOWER
+        bound_p, bound_q = (a[p], a[q]) if at_lower else (b[p], b[q])
+        gap_p, gap_q, gap_r, gap_s = t[p] - bound_p, t[q] - bound_q, t[r] - u[r], t[s] - u[s]
+        if free != 2 or codes[r] != codes[s] or gap_p * gap_q == 0 or abs(gap_p + gap_q) > 30 * size:
+            crossed[remaining] = cell
+            remaining += 1
+            continue
+        # How far the kink lies along the edge from p to r, and so on.
+        pr, ps = gap_p / (gap_p - gap_r), gap_p / (gap_p - gap_s)
+        qr, qs = gap_q / (gap_q - gap_r), gap_q / (gap_q - gap_s)
+        # Per tetrahedron, its share of the volume times the sum of the gap at its corners.
+        first, second, third = (
+            pr * ps * (1 - qs) * gap_p,
+            pr * (1 - qr) * qs * gap_p,
+            qr * qs * (gap_p + gap_q),
+        )
+        gap_loads = (
+            first * (4 - pr - ps) + second * (3 - pr) + third + qr * qs * gap_p,
+            first * (1 - qs) + second * (2 - qr - qs) + third * (3 - qr - qs) + qr * qs * gap_q,
+            first * pr + second * (pr + qr) + third * qr,
+            first * (ps + qs) + second * qs + third * qs,
+        )
+        nodes, bounds = (p, q, r, s), (bound_p, bound_q, u[r], u[s])
+        weight = volumes[cell] / 20
+        total = bound_p + bound_q + u[r] + u[s]
+        for i in range(4):
+            load[nodes[i]] += weight * (bounds[i] + total + gap_loads[i])
+            square += weight * bounds[i] * (bounds[i] + total + 2 * gap_loads[i])
+        square += weight * 2 * ((first + second) * gap_p + third * (gap_p + gap_q) - qr * qs * gap_p * gap_q)
+        integral += weight * 5 * (total + first + second + third)
+    sums[SQUARE] += square
+    sums[INTEGRAL] += integral
+    return remaining
+
+
+@kernel
 def add_pieces(
     shape: Shape,
     cells: Array,
@@ -415,6 +482,21 @@ def add_pieces(
                         for i in range(k):
                             product += pieces[piece, i, 3 + j] * pieces[piece, i, 3 + m]
                         mass[cell, j, m] += weight * product
+
+
+@kernel
+def squared_norm(shape: Shape, cells: Array, volumes: Array, t: Array) -> float:
+    """Return ∫t²."""
+    k = len(shape)
+    result = 0.0
+    for cell in range(len(cells)):
+        total = squares = 0.0
+        for i in range(k):
+            value = t[np.uint32(cells[cell, i])]
+            total += value
+            squares += value * value
+        result += volumes[cell] * (squares + total * total)
+    return result / (k * (k + 1))
 
 
 @kernel

@@ -8,7 +8,7 @@ The classes follow the steps of channel.py. The integrals themselves are in cutt
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -16,11 +16,15 @@ import numpy as np
 
 from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.channel import NONE, Layout, Moments, Rule, Support
-from rbocp.control.cutting import FAR, SQUARE, integrate, shape_of
+from rbocp.control.clusters import Clusters
+from rbocp.control.cutting import FAR, integrate, shape_of, squared_norm
 from rbocp.control.field_function import FieldControl
+from rbocp.control.lumping import LumpedBasis, LumpedNodes, Lumps
 from rbocp.control.mesh import Mesh
 from rbocp.control.node_map import NodeMap
-from rbocp.control.tree import ClusterTree, TreeIntegrator
+from rbocp.control.settling import Patches
+from rbocp.control.sketching import SketchedTree, SketchFunctions
+from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size
 from rbocp.errors import RbocpError
 
 # Stands for an infinite bound on a part of the domain. The tree stores its square, which must be finite.
@@ -77,6 +81,10 @@ class FieldChannel:
         coefficients[self.sides, np.arange(1, 1 + len(self.sides))] = theta[self.bound_thetas]
         return coefficients
 
+    def patches(self, theta: np.ndarray) -> Patches:
+        """Return the weights, gains and bounds for these coefficients."""
+        return Patches(*self.factors(theta), self.bound_coefficients(theta))
+
     @cached_property
     def _missing_bounds(self) -> np.ndarray:
         """The part of `bound_coefficients` that μ does not change: ±FAR for a bound that has no terms."""
@@ -125,8 +133,15 @@ class FieldChannel:
 
     def projection(self) -> ProjectedField:
         """Return the channel on an empty basis."""
-        tree = ClusterTree.build(self.cells, self.volumes, self.patch_cells, self.known_columns(slice(None)))
-        return ProjectedField(self, tree)
+        clusters = self.clusters(0)
+        known = np.ascontiguousarray(self.known_columns(clusters.nodes).T)
+        lumps = Lumps.build(np.argsort(clusters.nodes)[self.cells], self.volumes, self.patch_cells, known)
+        return ProjectedField(self, lumps, ClusterTree.build(clusters, known))
+
+    def clusters(self, dimension: int) -> Clusters:
+        """Return the clusters that suit a basis of this dimension. All number the nodes alike."""
+        size = leaf_size(*self.cells.shape, dimension)
+        return Clusters.build(self.cells, self.volumes, self.patch_cells, size)
 
     def _typical_factors(self, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a positive size of the weight and of the gain on each patch, for typical coefficients."""
@@ -148,7 +163,8 @@ class FieldChannel:
     def projection_size(self, dimension: int, unknowns: int) -> int:
         """Return roughly how many numbers the tree holds: its rows, and a Gram matrix per cluster."""
         columns = 1 + len(self.bounds) + dimension
-        return len(self.vertices) * columns + (len(self.cells) // 12 + 1) * columns**2
+        clusters = 4 * len(self.cells) // leaf_size(*self.cells.shape, dimension) + 1
+        return len(self.vertices) * columns + clusters * columns**2
 
     def support(self) -> Support:
         """Return the cells or facets on which the control acts."""
@@ -213,7 +229,14 @@ class NodalField:
 
     def at(self, theta: np.ndarray) -> FieldIntegrator:
         """Return the integrator for these coefficients."""
-        return FieldIntegrator(self, *self.channel.factors(theta), self.channel.bound_coefficients(theta))
+        return FieldIntegrator(self, *self.channel.patches(theta))
+
+    @cached_property
+    def masses(self) -> np.ndarray:
+        """Per node, its share of the cells around it, without the patches' weights."""
+        corners = self.cells.shape[1]
+        shares = (self.volumes / corners).repeat(corners)
+        return np.bincount(self.cells.ravel(), weights=shares, minlength=len(self.node_map.dofs))
 
     @cached_property
     def pattern(self) -> tuple[Any, np.ndarray]:
@@ -235,6 +258,7 @@ class FieldIntegrator:
 
     def __init__(self, field: NodalField, weights: np.ndarray, gains: np.ndarray, bounds: np.ndarray | None):
         self.field = field
+        self.weights = weights
         self.volumes = field.volumes * weights.repeat(field.cell_counts)
         self.node_map = NodeMap(field.node_map.dofs, field.node_map.gains * gains.repeat(field.node_counts))
         self.bounds = self._unbounded() if bounds is None else bounds @ field.known_columns
@@ -264,10 +288,14 @@ class FieldIntegrator:
     def square(self, p: np.ndarray) -> float:
         """Return ‖B*p‖²."""
         cells = self.field.cells
-        t = self.node_map.apply(p, 1.0, 0.0)
-        lower, upper = self._unbounded()
-        _, sums, _, _ = integrate(shape_of(cells), cells, self.volumes, t, lower, upper, 0.0, False)
-        return float(self.field.layout.total(sums)[SQUARE])
+        square = squared_norm(shape_of(cells), cells, self.volumes, self.node_map.apply(p, 1.0, 0.0))
+        return float(self.field.layout.total(np.array(square)))
+
+    def rough(self) -> LumpedNodes:
+        """Return the integrator that takes the control at the nodes alone."""
+        field = self.field
+        masses = field.masses * self.weights.repeat(field.node_counts)
+        return LumpedNodes(self.node_map, masses, self.bounds, field.channel.rule.coupled)
 
     def roundoff(self, p: np.ndarray, scale: float) -> float:
         """Return 0, because clipping is exact."""
@@ -283,16 +311,52 @@ class FieldIntegrator:
 
 @dataclass(frozen=True)
 class ProjectedField:
-    """A field on a reduced basis. The tree holds each basis vector as the node map sees it."""
+    """A field on a reduced basis. Tree and lumps hold each basis vector as the node map sees it."""
 
     channel: FieldChannel
+    lumps: Lumps
     tree: ClusterTree
 
     def extended(self, vectors: np.ndarray) -> ProjectedField:
         """Return a copy with more basis vectors, given as rows of values at all degrees of freedom."""
-        return replace(self, tree=self.tree.extended(self.channel.node_map.apply_to_rows(vectors)))
+        columns = self._at_nodes(vectors.T)
+        lumps = self.lumps.extended(columns)
+        dimension = lumps.vectors.shape[1]
+        tree = self.tree
+        if leaf_size(*self.channel.cells.shape, dimension) != tree.clusters.leaf_size:
+            columns = np.hstack([tree.vectors, columns])
+            tree = ClusterTree.build(self.channel.clusters(dimension), tree.known)
+        return ProjectedField(self.channel, lumps, tree.extended(columns))
 
     def at(self, theta: np.ndarray, dimension: int) -> TreeIntegrator:
         """Return the integrator for these coefficients. It takes the dimension from each adjoint's length."""
-        patches = (*self.channel.factors(theta), self.channel.bound_coefficients(theta))
-        return TreeIntegrator(self.tree, patches, self.channel.rule.coupled)
+        return TreeIntegrator(self.tree, self.channel.patches(theta), self.channel.rule.coupled)
+
+    def roughly_at(self, theta: np.ndarray, dimension: int) -> LumpedBasis:
+        """Return the integrator that takes the control at the lumps alone."""
+        return LumpedBasis(self.lumps, self.channel.patches(theta), dimension, self.channel.rule.coupled)
+
+    def sketched(self, functions: np.ndarray, dimension: int) -> SketchedField:
+        """Add test functions, given as [degree of freedom, function]."""
+        return SketchedField(self, SketchFunctions.on(self.tree, dimension, self._at_nodes(functions)))
+
+    def _at_nodes(self, functions: np.ndarray) -> np.ndarray:
+        """Take functions, given as [degree of freedom, function], to the nodes of the tree."""
+        nodes = self.tree.clusters.nodes
+        node_map = self.channel.node_map
+        return NodeMap(node_map.dofs[nodes], node_map.gains[nodes]).apply_to_columns(functions)
+
+
+@dataclass(frozen=True)
+class SketchedField:
+    """A field on a reduced basis, with further test functions."""
+
+    projected: ProjectedField
+    functions: SketchFunctions
+
+    def at(self, theta: np.ndarray, dimension: int) -> SketchedTree:
+        """Return the integrator for these coefficients."""
+        integrator = self.projected.at(theta, dimension)
+        if not integrator.coupled:  # With no multiplier to find, the band serves one switching function.
+            integrator.margin = 0.0
+        return SketchedTree(integrator, self.functions)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from rbocp.control.channel import NONE, Integrator, Moments, NodalIntegrator, Rule
+from rbocp.control.channel import NONE, CertifiedIntegrator, Integrator, Moments, Rule
 from rbocp.control.cutting import ABSOLUTE, FREE_MEASURE, FREE_SQUARE, INTEGRAL, SQUARE
 from rbocp.errors import RbocpError
 
@@ -23,7 +23,10 @@ ROOT = 4 * EPSILON
 
 
 class Derivative(NamedTuple):
-    """The operator H = −d(load)/dp = Σ c·matrix + Σ c·factors.T @ factors, symmetric and semidefinite."""
+    """The operator H = −d(load)/dp = Σ c·matrix + Σ c·factors.T @ factors, symmetric and semidefinite.
+
+    A rough law on nodal values gives each matrix as the vector of its diagonal. The caller must apply those.
+    """
 
     matrices: list[tuple[float, Any]]
     factors: list[tuple[float, np.ndarray]]
@@ -32,6 +35,8 @@ class Derivative(NamedTuple):
         """Add c times the derivative of one channel, whose control may be held by its ball or its budget."""
         if moments.matrix is not None:
             self.matrices.append((c, moments.matrix))
+        if moments.diagonal is not None:
+            self.matrices.append((c, moments.diagonal))
         if moments.factors is not None:
             self.factors.append((c, moments.factors))
         # An active constraint takes away the direction that would violate it: u for a ball, 1 for a budget.
@@ -103,10 +108,13 @@ class Law:
         penalty = self.alpha / 2 * square + linear
         return Response(sum(loads[1:], loads[0]), square, penalty, slope if derivative else None, settings)
 
-    def control_roundoff(self, p: np.ndarray, response: Response) -> float:
-        """Bound the distance of the control from the exact one: multipliers come from rounded integrals."""
+    def control_roundoff(self, p: np.ndarray, response: Response, square_error: float = 0.0) -> float:
+        """Bound the distance of the control from the exact one: multipliers come from rounded integrals.
+
+        `square_error` bounds the error in ‖u‖² beyond that of a plain sum.
+        """
         total = 0.0
-        integrators = cast("Sequence[NodalIntegrator]", self.integrators)
+        integrators = cast("Sequence[CertifiedIntegrator]", self.integrators)
         for integrator, rule, (scale, shift, threshold) in zip(
             integrators, self.rules, response.settings, strict=True
         ):
@@ -114,12 +122,13 @@ class Law:
             if not rule.coupled:
                 continue
             sums = integrator.moments(p, scale, shift, threshold, True).sums
+            sums[SQUARE] = max(sums[SQUARE], 0.0)
             norm = math.sqrt(sums[SQUARE])
             if rule.radius != NONE:
                 radius = self.theta[rule.radius]
-                if norm >= radius * (1 - SUMMED) or scale > -1 / self.alpha:
+                if math.sqrt(sums[SQUARE] + square_error) >= radius * (1 - SUMMED) or scale > -1 / self.alpha:
                     # An error e in ‖u‖² moves u by at most √e, and by e/‖u_free‖ if only that part moves.
-                    error = SUMMED * sums[SQUARE] + abs(sums[SQUARE] - radius**2)
+                    error = SUMMED * sums[SQUARE] + square_error + abs(sums[SQUARE] - radius**2)
                     total += error / math.sqrt(max(sums[FREE_SQUARE], error)) if error else 0.0
             elif shift:
                 budget = self.theta[rule.budget]

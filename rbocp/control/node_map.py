@@ -26,9 +26,11 @@ class NodeMap(NamedTuple):
         """Return scale · G p + shift."""
         return _gather(p, self.dofs, self.gains, scale, shift)
 
-    def apply_to_rows(self, vectors: np.ndarray) -> np.ndarray:
-        """Return G times each row of `vectors`. The rows must hold all degrees of freedom."""
-        return vectors[:, self.dofs] * self.gains
+    def apply_to_columns(self, vectors: np.ndarray) -> np.ndarray:
+        """Return G times each column of `vectors`, in C order. The columns must hold all degrees of freedom."""
+        result = np.ascontiguousarray(vectors.take(self.dofs, axis=0))
+        result *= self.gains[:, None]
+        return result
 
     def tested(self, load: np.ndarray, size: int) -> np.ndarray:
         """Return Gᵀ times a load on the nodes, as a vector of length `size`."""
@@ -66,10 +68,9 @@ class NodeMap(NamedTuple):
 @kernel
 def _gather(p: np.ndarray, dofs: np.ndarray, gains: np.ndarray, scale: float, shift: float) -> np.ndarray:
     """Return scale · G p + shift, per node."""
-    t = np.full(len(dofs), shift)
+    t = np.empty(len(dofs))
     for node in range(len(dofs)):
-        if dofs[node] < len(p):
-            t[node] += scale * gains[node] * p[np.uint64(dofs[node])]
+        t[node] = shift + scale * gains[node] * p[np.uint64(dofs[node])] if dofs[node] < len(p) else shift
     return t
 
 

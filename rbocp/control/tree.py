@@ -1,208 +1,176 @@
 """The cluster tree, which projects a control onto a reduced basis without visiting the whole mesh.
 
-Each cluster of cells stores the mass Gram matrix of the columns [1, bounds, V], and an enclosure of each
-column's values. A cluster on one side of every kink adds its stored matrix; only undecided leaves are cut.
-Gram matrices are packed lower triangles, so a new basis vector appends to them and a smaller basis reads
-the start of them.
+Each cluster of cells stores an enclosure of the values of the basis V and of the *known* functions, which
+are 1 and the bounds' terms, and the integrals of their products. A cluster on one side of every kink is
+*settled*, and adds its stored integrals. Only the *band* of leaves along the kinks is cut.
+
+A leaf grows with the basis, so that the Gram matrices take about as much memory as the basis itself.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from rbocp.control.band import Leaves, add_band, add_band_with_derivative, open_leaves
 from rbocp.control.channel import Moments
-from rbocp.control.cutting import Array, integrate, shape_of
-from rbocp.control.tree_kernels import add_tested, decide, leaf_grams, mass_factors, open_leaves, switching
+from rbocp.control.cluster_integrals import enclosures_of, integrate_products
+from rbocp.control.clusters import ORDERED_DOWN_TO, Array, Clusters
+from rbocp.control.cutting import shape_of
+from rbocp.control.settling import Patches, Settled, decide, settled_moments, sum_settled
 
-# A cluster with more cells is split. A leaf's nodes must be few enough to be numbered in one byte.
-LEAF_CELLS = 24
-# Smaller patches are always cut: a Gram matrix each would cost more than it saves.
-LEAST_PATCH = 8
-
-
-def _spans(offsets: Array) -> Array:
-    """Return the *spans* between consecutive offsets, as rows of a start and a stop."""
-    return np.column_stack([offsets[:-1], offsets[1:]])
-
-
-def _halves(spans: Array) -> Array:
-    """Return the halves of the spans that are too long for a leaf, each pair side by side."""
-    starts, stops = spans[spans[:, 1] - spans[:, 0] > LEAF_CELLS].T
-    middles = (starts + stops) // 2
-    return np.column_stack([starts, middles, middles, stops]).reshape(-1, 2)
-
-
-def _owners(spans: Array) -> Array:
-    """Return the number of its span for each cell in the spans, taking one span after the other."""
-    return np.repeat(np.arange(len(spans)), spans[:, 1] - spans[:, 0])
+# From this many basis vectors on, leaves grow with the basis.
+LONG_ROWS = 64
+# Of so long rows, this many entries are read to decide a leaf. Later basis vectors have small coefficients.
+READ_AT_NODES = 24
+# A mesh with more cells than this starts with larger leaves.
+MANY_CELLS = 50_000
+# A leaf's nodes must be few enough to be numbered in two bytes.
+LARGEST_LEAF = 16_000
+# How far the switching function may move before the band is chosen anew, as a share of its typical
+# enclosure on a leaf.
+MARGIN = 0.04
+# What the nodes of a stretch of the band may take, with their rows of the basis and a dozen other numbers.
+STRETCH_BYTES = 500_000
 
 
-def spatial_order(centres: Array, patch_cells: Array) -> Array:
-    """Return an order of the cells within each patch in which the tree's clusters are compact.
+def leaf_size(cells: int, corners: int, dimension: int) -> int:
+    """Return how many cells a leaf may hold, of so many with so many corners, on a basis of this dimension.
 
-    `centres` has a row per cell, and `patch_cells` says where each patch starts. Level by level, the cells
-    of each cluster are sorted along the axis on which it is widest.
+    That doubles from time to time as the basis grows, and the tree is then built anew.
     """
-    order = np.arange(len(centres))
-    spans = _spans(patch_cells)
-    while len(spans):
-        owners = _owners(spans)
-        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
-        members = np.arange(len(owners)) + (spans[:, 0] - firsts)[owners]
-        points = centres[order[members]]
-        widths = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
-        along_widest = points[np.arange(len(points)), widths.argmax(axis=1)[owners]]
-        order[members] = order[members[np.lexsort((along_widest, owners))]]
-        spans = _halves(spans)
-    return order
+    cells_per_node = (1, 1, 2, 6)[corners - 1]
+    size = ORDERED_DOWN_TO * (1 if cells <= MANY_CELLS else 3 if corners == 4 else 2)
+    while dimension >= LONG_ROWS and size < 0.55 * dimension * cells_per_node:
+        size *= 2
+    return min(size, LARGEST_LEAF)
 
 
 @dataclass(frozen=True)
 class ClusterTree:
-    """One binary tree of clusters per patch, with each cluster's enclosures and Gram matrix.
+    """Clusters with what they store. A new basis vector appends to each row, and a smaller basis reads less."""
 
-    Clusters are numbered level by level. The roots of small patches come last; they have no children, and
-    no row in `centres`, `radii` or `grams`.
-    """
-
-    roots: Array  # per patch, its cluster
-    children: Array  # per cluster, the first of its two children, or −1 for a leaf
-    parents: list[Array]  # per level, the clusters that have children
-    ranges: Array  # per cluster, the span of its cells, and then that of a leaf's entries in `leaf_nodes`
-    leaf_nodes: Array  # the nodes of one leaf after the other
-    leaf_cells: Array  # [cell, corner], by the nodes' places within the leaf
-    volumes: Array  # per cell
-    rows: Array  # [node, column]
-    centres: Array  # [cluster, column]: the column's values on the cluster lie in centre ± radius
-    radii: Array
-    grams: Array  # [cluster, i (i + 1) / 2 + j]: the integral of column i times column j, for j ≤ i
-    known: int  # how many columns come before those of V
+    clusters: Clusters
+    known: Array  # [node, known function]
+    vectors: Array  # [node, basis vector]
+    enclosures: Array  # [cluster, centre or radius, column], with the known functions before the basis
+    crosses: Array  # [cluster, i·known + j]: the integral of column i times the known function j
+    grams: Array  # [cluster, i (i + 1) / 2 + j]: the integral of basis vector i times vector j ≤ i
 
     @classmethod
-    def build(cls, cells: Array, volumes: Array, patch_cells: Array, known_columns: Array) -> Self:
-        """Return the tree on an empty basis, over cells that are in `spatial_order`.
-
-        `known_columns` holds the function 1 and the bounds' terms, as rows of values at the nodes.
-        """
-        known, node_count = known_columns.shape
-        patches = _spans(patch_cells)
-        large = np.diff(patch_cells) >= LEAST_PATCH
-        levels = [patches[large]]
-        while len(levels[-1]):
-            levels.append(_halves(levels[-1]))
-        level_ends = np.cumsum([len(level) for level in levels])
-        count = level_ends[-1]
-        spans = np.concatenate([*levels, patches[~large]])
-        parents = np.flatnonzero(spans[:, 1] - spans[:, 0] > LEAF_CELLS)
-        # The children follow the large patches' roots, in pairs and in the order of their parents.
-        children = np.full(len(spans), -1, np.int64)
-        children[parents] = np.arange(large.sum(), count, 2)
-
-        # Each leaf numbers its own nodes. A key stands for a leaf and one of its nodes.
-        leaves = np.flatnonzero(children < 0)
-        leaves = leaves[np.argsort(spans[leaves, 0])]
-        leaf_of_cell = _owners(spans[leaves])
-        keys, places = np.unique(leaf_of_cell[:, None] * node_count + cells, return_inverse=True)
-        offsets = np.searchsorted(keys, np.arange(len(leaves) + 1) * node_count)
-        node_spans = np.zeros((len(spans), 2), np.int64)
-        node_spans[leaves] = _spans(offsets)
-        no_columns = np.zeros((count, 0))
-        return cls(
-            roots=np.where(large, np.cumsum(large) - 1, count + np.cumsum(~large) - 1).astype(np.int64),
-            children=children,
-            parents=np.split(parents, np.searchsorted(parents, level_ends)),
-            ranges=np.hstack([spans, node_spans]),
-            leaf_nodes=(keys % node_count).astype(np.int32),
-            leaf_cells=(places.reshape(cells.shape) - offsets[leaf_of_cell, None]).astype(np.uint8),
-            volumes=volumes,
-            rows=np.zeros((node_count, 0)),
-            centres=no_columns,
-            radii=no_columns,
-            grams=no_columns,
-            known=known,
-        ).extended(known_columns)
+    def build(cls, clusters: Clusters, known: Array) -> Self:
+        """Return the tree on an empty basis."""
+        count = known.shape[1]
+        crosses = np.empty((clusters.stored, count * count))
+        integrate_products(clusters, known, known, np.full(count, count), crosses, 0)
+        return cls(clusters, known, known[:, :0], enclosures_of(clusters, known), crosses, crosses[:, :0])
 
     def extended(self, columns: Array) -> Self:
-        """Return a tree with more columns, given as rows of nodal values. Only their entries are computed."""
-        count, old_entries = self.grams.shape
-        rows = np.ascontiguousarray(np.hstack([self.rows, columns.T]))
-        size = rows.shape[1]
-        grams = np.empty((count, size * (size + 1) // 2))
-        grams[:, :old_entries] = self.grams
-        new = grams[:, old_entries:]
-        lows, highs = np.empty((2, count, len(columns)))
-        leaves = np.flatnonzero(self.children[:count] < 0)
-        lows[leaves], highs[leaves], new[leaves] = leaf_grams(
-            self.ranges[leaves], self.leaf_nodes, self.leaf_cells, self.volumes, rows, self.rows.shape[1]
-        )
-        for parents in reversed(self.parents):
-            child = self.children[parents]
-            lows[parents] = np.minimum(lows[child], lows[child + 1])
-            highs[parents] = np.maximum(highs[child], highs[child + 1])
-            new[parents] = new[child] + new[child + 1]
+        """Return a tree with more basis vectors, given as [node, vector]. Only their entries are computed."""
+        vectors = np.hstack([self.vectors, columns])
+
+        def appended(integrals: Array, others: Array, lengths: Array) -> Array:
+            result = np.empty((len(integrals), integrals.shape[1] + lengths.sum()))
+            result[:, : integrals.shape[1]] = integrals
+            integrate_products(self.clusters, columns, others, lengths, result, integrals.shape[1])
+            return result
+
         return replace(
             self,
-            rows=rows,
-            centres=np.hstack([self.centres, (highs + lows) / 2]),
-            # Beside a huge value, centre ± radius rounds a small one away. The margin keeps it enclosed.
-            radii=np.hstack([self.radii, (highs - lows) / 2 * (1 + 1e-13)]),
-            grams=grams,
+            vectors=vectors,
+            enclosures=np.concatenate([self.enclosures, enclosures_of(self.clusters, columns)], axis=2),
+            crosses=appended(self.crosses, self.known, np.full(columns.shape[1], self.known.shape[1])),
+            grams=appended(self.grams, vectors, np.arange(self.vectors.shape[1], vectors.shape[1]) + 1),
         )
 
     @cached_property
-    def clusters(self) -> tuple[Array, Array, Array, Array, Array, Array]:
-        """The arrays that `decide` reads.
+    def leading(self) -> Array:
+        """The first entries of each node's row, side by side in memory, if rows are long."""
+        return self.vectors[:, : READ_AT_NODES if self.vectors.shape[1] >= LONG_ROWS else 0].copy()
 
-        The last, crosses[cluster, i·known + j], copies the known columns j of each Gram matrix. A cluster
-        at a bound needs nothing else.
-        """
-        pairs = np.indices((self.rows.shape[1], self.known)).reshape(2, -1)
-        j, i = np.sort(pairs, axis=0)
-        crosses = self.grams.take(i * (i + 1) // 2 + j, axis=1)
-        return self.roots, self.children, self.centres, self.radii, self.grams, crosses
+    @cached_property
+    def extents(self) -> tuple[Array, Array]:
+        """Per basis vector, its largest magnitude on the clusters, and its mean radius on the leaves."""
+        centres, radii = self.enclosures[:, :, self.known.shape[1] :].transpose(1, 0, 2)
+        roots = self.clusters.roots[self.clusters.roots < self.clusters.stored]
+        leaves = self.clusters.children[: self.clusters.stored] < 0
+        peaks = (np.abs(centres[roots]) + radii[roots]).max(axis=0, initial=0.0)
+        return peaks, leaves @ radii / max(leaves.sum(), 1)
 
 
-@dataclass
+class Band(NamedTuple):
+    """The split of the cells for one switching function t = gain·V·slopes + shift, and for those near it."""
+
+    slopes: Array
+    shift: float
+    threshold: float
+    margin: float  # how far t and the threshold together may move, without a kink leaving the band
+    decisions: Array  # a row (cluster, patch, regime) for each settled cluster
+    settled: Settled
+    leaves: Leaves
+
+
+@dataclass(eq=False)
 class TreeIntegrator:
-    """A field at one μ on a reduced basis: decided clusters' stored integrals, and a pass over the rest."""
+    """A field at one μ on a reduced basis. It keeps its last band, which serves the late steps of a solve."""
 
     tree: ClusterTree
-    patches: tuple[Array, Array, Array]  # weights, gains and bounds, as tree_kernels.py describes them
+    patches: Patches
     coupled: bool  # whether a ball or a budget needs the inactive set's loads
-    # The last undecided leaves and their mesh. Late Newton steps open the same leaves again.
-    opened: tuple[bytes | None, Any] = (None, None)
+    margin: float = MARGIN
+    band: Band | None = None
+
+    def __post_init__(self) -> None:
+        self._largest_gain = max(map(abs, self.patches.gains.tolist()))
+
+    def band_for(self, slopes: Array, shift: float, threshold: float) -> Band:
+        """Return a band that holds all kinks of this switching function."""
+        tree = self.tree
+        band = self.band
+        peaks, radii = tree.extents
+        dimension = len(slopes)
+        if band is not None and len(band.slopes) == dimension and (band.threshold > 0) == (threshold > 0):
+            moved = self._largest_gain * np.abs(slopes - band.slopes).dot(peaks[:dimension])
+            if moved + abs(shift - band.shift) + abs(threshold - band.threshold) <= band.margin:
+                return band
+        margin = self.margin * self._largest_gain * float(np.abs(slopes).dot(radii[:dimension]))
+        decisions, undecided = decide(
+            tree.clusters,
+            tree.enclosures,
+            tree.known,
+            tree.leading if dimension >= LONG_ROWS else tree.leading[:0],
+            self.patches,
+            slopes,
+            shift,
+            threshold,
+            margin,
+        )
+        settled = Settled(*sum_settled(decisions, tree.crosses, tree.grams, self.patches, dimension))
+        stretch_nodes = STRETCH_BYTES // (8 * (dimension + 12)) + 1
+        leaves = Leaves(*open_leaves(tree.clusters, tree.known, self.patches, undecided, stretch_nodes))
+        self.band = Band(slopes, shift, threshold, margin, decisions, settled, leaves)
+        return self.band
 
     def moments(self, p: Array, scale: float, shift: float, threshold: float, derivative: bool) -> Moments:
         """Integrate the control that belongs to the adjoint with the coefficients `p`."""
-        tree = self.tree
-        load, sums, free, matrix, undecided = decide(
-            tree.clusters, self.patches, p, scale, shift, threshold, derivative
-        )
-        key, mesh = self.opened
-        if key != undecided.tobytes():
-            mesh = open_leaves(
-                tree.ranges,
-                tree.leaf_nodes,
-                tree.leaf_cells,
-                tree.volumes,
-                tree.rows,
-                self.patches,
-                undecided,
-            )
-            self.opened = (undecided.tobytes(), mesh)
-        cells, volumes, nodes, gains, lower, upper = mesh
-        t = switching(tree.rows, tree.known, nodes, gains, p, scale, shift)
-        nodal_load, leaf_sums, mass, nodal_free = integrate(
-            shape_of(cells), cells, volumes, t, lower, upper, threshold, derivative
-        )
-        add_tested(load, tree.rows, tree.known, nodes, gains, nodal_load)
+        slopes = scale * p
+        band = self.band_for(slopes, shift, threshold)
+        vectors = self.tree.vectors
+        load, sums, free = settled_moments(*band.settled, slopes, shift, threshold)
         if not derivative:
-            return Moments(load, sums + leaf_sums)
-        if self.coupled:
-            for row in range(2):
-                add_tested(free[row], tree.rows, tree.known, nodes, gains, nodal_free[row])
-        left, right = mass_factors(tree.rows, tree.known, len(p), nodes, gains, cells, mass)
-        half = left.T @ right
-        return Moments(load, sums + leaf_sums, free if self.coupled else None, matrix + half + half.T)
+            add_band(
+                load,
+                sums,
+                shape_of(band.leaves.cells),
+                band.leaves,
+                vectors,
+                vectors,
+                slopes,
+                shift,
+                threshold,
+            )
+            return Moments(load, sums)
+        moments = Moments(load, sums, free if self.coupled else None, band.settled.gram.copy())
+        add_band_with_derivative(moments, band.leaves, vectors, slopes, shift, threshold)
+        return moments

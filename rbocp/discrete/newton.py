@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rbocp.control.law import Response
+from rbocp.control.law import Derivative, Response
 from rbocp.errors import ConvergenceError, RbocpError
 
 TOLERANCE = 1e-11
@@ -54,6 +54,7 @@ class Start(NamedTuple):
     adjoint: np.ndarray
     response: Response | None = None  # if it is at hand; its derivative may be approximate
     close: bool = False  # whether that derivative should serve the second step too
+    closer: Derivative | None = None  # or else this one, if it is given
 
 
 class Optimum(NamedTuple):
@@ -115,6 +116,8 @@ def newton(
 
         new_derivative = not start.close if steps == 1 else size > system.reuse * last_size
         at_trial = system.respond(trial, new_derivative)
+        if steps == 1 and start.close:
+            at_trial = at_trial._replace(derivative=start.closer)
         # Steps that shrink fast need no damping, and their slope may be lost in round-off.
         damped = steps > 1 and size > least_size / 4
         length = _step_length(system, p, step, response.load, at_trial.load) if damped else 1.0

@@ -25,10 +25,10 @@ import numpy as np
 
 from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.channel import NONE, Channel, Rule
+from rbocp.control.clusters import spatial_order
 from rbocp.control.field import NO_BOUND, FieldChannel
 from rbocp.control.mesh import simplex_volumes
 from rbocp.control.rows import row_ids
-from rbocp.control.tree import spatial_order
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, Family
 from rbocp.forms.definition import Actuators, Control

@@ -10,13 +10,13 @@ from typing import Any, overload
 import numpy as np
 
 from rbocp.certificates.certificate import Certificate
+from rbocp.certificates.goals import Enclose, Goal
 from rbocp.certificates.printing import upward
-from rbocp.certificates.registry import bound_named
+from rbocp.certificates.registry import Bound, bound_named
 from rbocp.certificates.stability import StabilityConstants
 from rbocp.certificates.tight_bound import solve_to_tolerance
 from rbocp.discrete.identity import difference, fingerprint
 from rbocp.discrete.newton import MAX_STEPS
-from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
 from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
@@ -27,7 +27,7 @@ from rbocp.parameters.box import Box
 from rbocp.reduced.problem import ReducedProblem
 from rbocp.threads import one_thread
 
-# How many solutions are certified together, so that their residuals share a pass through the solver.
+# How many solutions a bound gets at a time. It may hold several vectors on the whole mesh for each.
 BATCH = 8
 
 
@@ -150,23 +150,27 @@ class ReducedModel:
         >>> model.certify(solution).relative_control <= 1e-8
         True
         """
-        contents = self._contents
-        found = contents.reduced.solve(mu, extrapolate, max_iterations)
-        if tol is None or self.certify(Solution(found)).relative_control <= check_number("tol", tol, 0):
-            return Solution(found)
-        return Solution(solve_to_tolerance(contents.certifier, contents.reduced.basis, found, tol))
-
-    @overload
-    def certify(self, solution: Solution, bound: str = ..., *, factor: float = ...) -> Certificate: ...
+        if tol is not None:
+            return solve_together(self, [mu], tol, extrapolate, max_iterations)[0]
+        return Solution(self._contents.reduced.solve(mu, extrapolate, max_iterations))
 
     @overload
     def certify(
-        self, solution: Iterable[Solution], bound: str = ..., *, factor: float = ...
+        self, solution: Solution, bound: str = ..., *, factor: float = ..., tol: float | None = ...
+    ) -> Certificate: ...
+
+    @overload
+    def certify(
+        self, solution: Iterable[Solution], bound: str = ..., *, factor: float = ..., tol: float | None = ...
     ) -> list[Certificate]: ...
 
-    @one_thread
     def certify(
-        self, solution: Solution | Iterable[Solution], bound: str = "residual", *, factor: float = 1.5
+        self,
+        solution: Solution | Iterable[Solution],
+        bound: str = "residual",
+        *,
+        factor: float = 1.5,
+        tol: float | None = None,
     ) -> Certificate | list[Certificate]:
         """Prove bounds on the errors of a solution, against the finite element solution.
 
@@ -200,28 +204,23 @@ class ReducedModel:
         >>> 0 < error.upper <= 1.5 * error.lower
         True
         """
-        certify = bound_named(bound).certify
-        check_number("factor", factor, 1)
-        solutions = self._checked(list(solution) if isinstance(solution, Iterable) else [solution])
-        contents = self._contents
-        certificates = []
-        for first in range(0, len(solutions), BATCH):
-            batch = [entry.in_terms_of(contents.operators) for entry in solutions[first : first + BATCH]]
-            certificates += certify(contents.certifier, contents.reduced.basis, batch, factor)
-            for entry in batch:
-                entry.forget()
+        chosen = bound_named(bound)
+        goal = Enclose(
+            check_number("factor", factor, 1), None if tol is None else check_number("tol", tol, 0)
+        )
+        solutions = list(solution) if isinstance(solution, Iterable) else [solution]
+        self._check(solutions)
+        certificates = certify_with(self, solutions, chosen, goal)
         return certificates if isinstance(solution, Iterable) else certificates[0]
 
-    def _checked(self, solutions: Sequence[Solution]) -> list[DiscreteSolution]:
-        """Unwrap a user's solutions, or raise unless all belong to this model's problem."""
+    def _check(self, solutions: Sequence[Solution]) -> None:
+        """Raise unless these are solutions, and all belong to this model's problem."""
         for solution in solutions:
             if not isinstance(solution, Solution):
                 raise RbocpError(f"certify takes a solution, as from model.solve(mu); got {solution!r}")
-        unwrapped = [discrete_of(solution) for solution in solutions]
-        for operators in dict.fromkeys(solution.operators for solution in unwrapped):
+        for operators in dict.fromkeys(discrete_of(solution).operators for solution in solutions):
             if part := difference(self._contents.operators, operators):
                 raise RbocpError(f"this solution belongs to another problem: {part} differs")
-        return unwrapped
 
     def constants(self, mu: Any, *, extrapolate: bool = False) -> StabilityConstants:
         """Return the stability constants that the bounds "residual" and "tight" use at one parameter.
@@ -302,6 +301,36 @@ class ReducedModel:
             If the file cannot be written, or if a control has a `projection`, since a file holds no code.
         """
         on_root(self._comm, lambda: write_model(self._contents, path))
+
+
+@one_thread
+def certify_with(
+    model: ReducedModel, solutions: Sequence[Solution], bound: Bound, goal: Goal
+) -> list[Certificate]:
+    """Do the work of `ReducedModel.certify`, for arguments that need no check."""
+    contents = contents_of(model)
+    certificates = []
+    for first in range(0, len(solutions), BATCH):
+        batch = [
+            discrete_of(entry).in_terms_of(contents.operators) for entry in solutions[first : first + BATCH]
+        ]
+        certificates += bound.certify(contents.certifier, contents.reduced.basis, batch, goal)
+    return certificates
+
+
+@one_thread
+def solve_together(
+    model: ReducedModel,
+    samples: Iterable[Any],
+    tol: float,
+    extrapolate: bool,
+    max_iterations: int = MAX_STEPS,
+) -> list[Solution]:
+    """Do as `ReducedModel.solve` with a `tol` for a few parameters, which share their passes over the mesh."""
+    tol = check_number("tol", tol, 0)
+    contents = contents_of(model)
+    found = [contents.reduced.solve(mu, extrapolate, max_iterations) for mu in samples]
+    return list(map(Solution, solve_to_tolerance(contents.certifier, contents.reduced.basis, found, tol)))
 
 
 def contents_of(model: ReducedModel) -> ModelContents:

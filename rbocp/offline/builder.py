@@ -122,6 +122,10 @@ class Builder:
         reached = self._reached(verdict)
         if reason == StopReason.TOLERANCE:
             message = f"certified {reached} after {size}, by the {self.bound.name} bound"
+            if self.bound.failure_probability:
+                message += (
+                    f", which fails with probability at most {self.bound.failure_probability:g} per point"
+                )
             logger.info("%s", message)
             if warning := neglected_errors(model, points[self.training.suspects(SAMPLED)], self.tol):
                 logger.warning("%s", warning)

@@ -1,25 +1,27 @@
 """What a finished build should tell its user: why it has stagnated, and what `tol` does not cover."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rbocp.certificates.refinement import Round, rounds
+from rbocp.certificates.goals import Enclose, Goal, Improve
+from rbocp.certificates.improvement import Case, improve
 from rbocp.errors import ConvergenceError
 from rbocp.model.reduced_model import ReducedModel, contents_of
 from rbocp.model.solution import Solution, discrete_of
 
-# How many of the points with the largest cheap bounds on state and cost get a solve with A(μ).
+# How many of the points with the largest cheap bounds on state and cost are refined, and how far.
 SUSPECTS = 2
+FACTOR = 1.2
 # Below this relative error, what is left at a snapshot is the round-off of the solves.
 NEAR_ROUNDOFF = 1e-8
 
 
-def _rounds(model: ReducedModel, solution: Solution) -> Iterator[Round]:
-    """Return the rounds in which refinement improves a solution."""
+def _improved(model: ReducedModel, solutions: Sequence[Solution], goal: Goal) -> Iterator[Case]:
+    """Yield what refinement makes of each solution."""
     contents = contents_of(model)
-    return rounds(contents.certifier, contents.reduced.basis, discrete_of(solution))
+    return improve(contents.certifier, contents.reduced.basis, list(map(discrete_of, solutions)), goal)
 
 
 def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: float) -> str:
@@ -45,8 +47,8 @@ def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: fl
         return f"{limited_by_roundoff}: {overstates}" if magnifies_roundoff else overstates
     if tight.relative_control == math.inf and tight.roundoff:
         return f"{limited_by_roundoff}: at {where} the optimal control is too small to be told from zero"
-    # The rounds of refinement reach the least bound that any basis could give at this parameter.
-    reachable = (better.certificate.relative_control <= tol for better in _rounds(model, solution))
+    # Refinement reaches the least bound that any basis could give at this parameter.
+    reachable = (case.done for case in _improved(model, [solution], Improve(tol)))
     if tight.roundoff or tight.relative_control < NEAR_ROUNDOFF or not any(reachable):
         return limited_by_roundoff
     return (
@@ -69,7 +71,12 @@ def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> st
         ]
         cost_bounds = [(c.cost.upper - c.cost.lower) / (c.cost.upper or 1.0) for c in certificates]
         suspects = sorted({*np.argsort(state_bounds)[-SUSPECTS:], np.argmax(cost_bounds)})
-        errors = np.array([_estimated_errors(model, solutions[index]) for index in suspects])
+        errors = np.array(
+            [
+                _estimated_errors(case)
+                for case in _improved(model, [solutions[index] for index in suspects], Enclose(FACTOR))
+            ]
+        )
     except ConvergenceError:
         return None
     found = [
@@ -86,12 +93,10 @@ def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> st
     )
 
 
-def _estimated_errors(model: ReducedModel, solution: Solution) -> tuple[float, float]:
-    """Estimate the relative errors of the state, in L², and of the cost, from one correction."""
-    better = next(_rounds(model, solution), None)
-    if better is None:
-        return 0.0, 0.0
-    discrete = discrete_of(solution)
+def _estimated_errors(case: Case) -> tuple[float, float]:
+    """Estimate the relative errors of the state, in L², and of the cost, from a better solution."""
+    better = case.best
+    discrete = case.solution
     masses = discrete.operators.space.lumped
 
     def norm(values: np.ndarray) -> float:
@@ -101,5 +106,5 @@ def _estimated_errors(model: ReducedModel, solution: Solution) -> tuple[float, f
     lifting = discrete.operators.lifting(discrete.theta)[: len(masses)]
     size = norm(better.state) + norm(lifting - masses @ lifting / masses.sum())
     cost = better.certificate.cost
-    miss = max(cost.lower - solution.cost, solution.cost - cost.upper, 0.0)
+    miss = max(cost.lower - discrete.optimum.cost, discrete.optimum.cost - cost.upper, 0.0)
     return norm(better.state - discrete.state) / (size or math.inf), miss / (cost.upper or math.inf)

@@ -13,7 +13,9 @@ class Findings(NamedTuple):
 
     indices: np.ndarray  # into the training set
     bounds: np.ndarray  # on the relative error; may be infinite
-    estimates: np.ndarray  # Δ/‖u_N‖, which is no bound, but ranks the points whose bounds are infinite
+    estimates: (
+        np.ndarray
+    )  # the middle of the enclosure, or Δ/‖u_N‖ beside an infinite bound; they rank points
     at_roundoff: np.ndarray  # whether no larger basis could lower the bound
 
     def join(self, other: Self) -> Self:
@@ -26,7 +28,7 @@ class Findings(NamedTuple):
 
     def scores(self) -> np.ndarray:
         """Return finite numbers that rank the points. Those with infinite bounds come first."""
-        return np.where(np.isfinite(self.bounds), self.bounds, 1e100 * np.minimum(self.estimates, 1e100))
+        return np.where(np.isfinite(self.bounds), self.estimates, 1e100 * np.minimum(self.estimates, 1e100))
 
     def worst(self) -> int | None:
         """Return the training point with the largest score, if there is any."""

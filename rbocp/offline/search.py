@@ -4,33 +4,32 @@ Every bound that is reported was computed with the current basis. Batches do not
 ranks, so neither does the result.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rbocp.certificates.certificate import Certificate
-from rbocp.certificates.registry import Bound
+from rbocp.certificates.goals import Enclose, Goal
+from rbocp.certificates.registry import Bound, bound_named
 from rbocp.errors import ConvergenceError
-from rbocp.model.reduced_model import ReducedModel, contents_of
-from rbocp.model.solution import Solution, discrete_of
+from rbocp.model.reduced_model import ReducedModel, certify_with
+from rbocp.model.solution import Solution
 from rbocp.offline.findings import Findings, Verdict
-from rbocp.offline.training import TrainingSet, largest
+from rbocp.offline.training import TrainingSet
 from rbocp.parallel import collective, from_all
 
-# Per iteration, how many points get a cheap bound, and how many of those a refined one.
+# Per iteration, how many points get a bound: by `residual`, or by a sharp bound, which ranks them better.
 SCREENED = 32
-REFINED = 8
-# Above this many unknowns a bound costs nearly as much as a snapshot, so a quarter as many are looked at.
+ENCLOSED = 8
+# Above this many unknowns a quarter as many are screened.
 LARGE = 100_000
+# A sharp bound encloses an error above the tolerance within this factor.
+FACTOR = 1.3
 # How many points a rank solves before it certifies them. One kind of work at a time stays in the cache.
 SOLVED_TOGETHER = 256
 # How many points of a sweep are shared out over the ranks at once.
 SHARED_TOGETHER = 4096
-
-Certify = Callable[[ReducedModel, list[Solution]], list[Certificate]]
 
 
 def _try_to_solve(model: ReducedModel, mu: np.ndarray) -> Solution | None:
@@ -42,19 +41,24 @@ def _try_to_solve(model: ReducedModel, mu: np.ndarray) -> Solution | None:
 
 
 def _findings_at(
-    model: ReducedModel, points: np.ndarray, certify: Certify
+    model: ReducedModel, points: np.ndarray, bound: Bound, goal: Goal
 ) -> list[tuple[float, float, bool]]:
     """Solve and certify on this rank, and return per point its bound, estimate and round-off flag."""
     solutions = [_try_to_solve(model, mu) for mu in points]
     solved = {place: solution for place, solution in enumerate(solutions) if solution is not None}
     # A point at which the solve has failed needs a snapshot most.
     rows = [(np.inf, np.inf, False)] * len(points)
-    for place, certificate in zip(solved, certify(model, list(solved.values())), strict=True):
-        estimate = bound = certificate.relative_control
-        if bound == np.inf:
-            estimate = certificate.control.upper / (solved[place].control.norm() or 1.0)
+    for place, certificate in zip(
+        solved, certify_with(model, list(solved.values()), bound, goal), strict=True
+    ):
+        lower, upper = certificate.control
+        relative = certificate.relative_control
+        if relative == np.inf:
+            estimate = upper / (solved[place].control.norm() or 1.0)
+        else:
+            estimate = relative * (1 + lower / upper) / 2 if upper else 0.0
         # An error that is proven to be above zero can still be reduced.
-        rows[place] = (bound, estimate, certificate.roundoff and certificate.control.lower == 0)
+        rows[place] = (relative, estimate, certificate.roundoff and lower == 0)
     return rows
 
 
@@ -75,30 +79,28 @@ class Search:
         """
         if self.bound.exhaustive or last:
             return self.sweep(model)
-        thrift = 4 if model.unknowns > LARGE else 1
-        found = self._evaluate(model, self.training.suspects(SCREENED // thrift), ReducedModel.certify)
+        if self.bound.sharp:
+            screen, count = self.bound, ENCLOSED
+        else:
+            screen, count = bound_named("residual"), SCREENED // (4 if model.unknowns > LARGE else 1)
+        found = self._evaluate(model, self.training.suspects(count), screen)
         self._remember(found)
-        if self.bound.refine is not None:
-            # The cheap bound overstates some errors far more than others, so the worst few are refined.
-            above = found.where((found.bounds > self.tol) & ~self.training.spent[found.indices])
-            worst = above.indices[largest(above.scores(), REFINED // thrift)]
-            found = self._evaluate(model, worst, self._enclose).join(found.where(found.bounds <= self.tol))
         verdict = self._verdict(found)
-        if verdict.candidate is not None or verdict.complete:
+        if verdict.candidate is not None or (verdict.complete and screen is self.bound):
             return verdict
-        return self.sweep(model, found, stop_at_candidate=True)
+        return self.sweep(model, found if screen is self.bound else None, stop_at_candidate=True)
 
     def sweep(
         self, model: ReducedModel, known: Findings | None = None, stop_at_candidate: bool = False
     ) -> Verdict:
         """Bound all points that are not `known` yet, the likely worst first. This is the linear search."""
         waiting = self.training.worst_first()
-        found = known or self._evaluate(model, waiting[:0], self._decide)
+        found = known or self._evaluate(model, waiting[:0], self.bound)
         waiting = waiting[~np.isin(waiting, found.indices)]
-        size = SCREENED if stop_at_candidate else SHARED_TOGETHER
+        size = ENCLOSED if stop_at_candidate else SHARED_TOGETHER
         while len(waiting):
             # Neighbours read the same parts of the cluster tree, so they go one after the other.
-            found = found.join(self._evaluate(model, np.sort(waiting[:size]), self._decide))
+            found = found.join(self._evaluate(model, np.sort(waiting[:size]), self.bound))
             if stop_at_candidate and self._verdict(found).candidate is not None:
                 break
             waiting = waiting[size:]
@@ -106,45 +108,21 @@ class Search:
         self._remember(found)
         return self._verdict(found)
 
-    def _evaluate(self, model: ReducedModel, indices: np.ndarray, certify: Certify) -> Findings:
+    def _evaluate(self, model: ReducedModel, indices: np.ndarray, bound: Bound) -> Findings:
         """Share these points out over the ranks, and give every rank all findings."""
         ranks = self.comm.size
         rows = []
         with collective(self.comm):
             mine = self.training.points[indices[self.comm.rank :: ranks]]
             for first in range(0, len(mine), SOLVED_TOGETHER):
-                rows += _findings_at(model, mine[first : first + SOLVED_TOGETHER], certify)
+                rows += _findings_at(
+                    model, mine[first : first + SOLVED_TOGETHER], bound, Enclose(FACTOR, self.tol)
+                )
         table = np.empty((len(indices), 3))
         for rank, share in enumerate(from_all(self.comm, rows)):
             table[rank::ranks] = np.reshape(share, (-1, 3))
         bounds, estimates, at_roundoff = table.T
         return Findings(indices, bounds, estimates, at_roundoff > 0)
-
-    def _decide(self, model: ReducedModel, solutions: list[Solution]) -> list[Certificate]:
-        """Certify by the search's own bound, with no more work than it takes to prove the tolerance."""
-        if self.bound.refine is None:
-            return model.certify(solutions, self.bound.name)
-        return [
-            cheap if cheap.relative_control <= self.tol else self._refine(model, solution, goal=self.tol)
-            for solution, cheap in zip(solutions, model.certify(solutions), strict=True)
-        ]
-
-    def _enclose(self, model: ReducedModel, solutions: list[Solution]) -> list[Certificate]:
-        """Certify so sharply that the points can be ranked by their true errors."""
-        return [self._refine(model, solution, goal=-np.inf) for solution in solutions]
-
-    def _refine(self, model: ReducedModel, solution: Solution, goal: float) -> Certificate:
-        """Refine a certificate until its relative bound is within `goal`, or its enclosure is sharp."""
-
-        def enough(certificate: Certificate) -> bool:
-            bound = certificate.relative_control
-            lower, upper = certificate.control
-            tol_is_inside = lower < upper and bound * lower / upper <= self.tol < bound
-            return bound <= goal or upper <= (1.01 if tol_is_inside else 1.3) * lower
-
-        assert self.bound.refine is not None
-        contents = contents_of(model)
-        return self.bound.refine(contents.certifier, contents.reduced.basis, discrete_of(solution), enough)
 
     def _remember(self, found: Findings) -> None:
         """Let these findings steer later searches."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from rbocp.threads import one_thread
 
 # What is left of a vector is round-off if it is below this share of the vector.
 DEPENDENT = 1e-13
+LEADING = 40
 
 
 def orthonormalize(
@@ -50,7 +52,7 @@ def bordered(block: np.ndarray, vectors: np.ndarray, right: np.ndarray, left: np
     return matrix
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Basis:
     """The vectors V, one per row, and every term of the problem in their coordinates."""
 
@@ -132,6 +134,12 @@ class Basis:
             metric=self.metric[:n, :n].copy(),
         )
 
+    def begins_with(self, vectors: np.ndarray | None) -> bool:
+        """Tell whether these rows are the first of the basis, as those of a truncated model are."""
+        if vectors is None or len(vectors) > len(self):
+            return False
+        return vectors is self.vectors or vectors.ctypes.data == self.vectors.ctypes.data
+
     def coordinates(self, vector: np.ndarray) -> np.ndarray:
         """Return the coordinates of a vector's orthogonal projection onto the basis."""
         return self.vectors @ (self.operators.product @ vector)
@@ -139,3 +147,12 @@ class Basis:
     def law(self, theta: np.ndarray) -> Law:
         """Return the control law at one μ, for adjoints given by their coordinates."""
         return self.operators.law(theta, [control.at(theta, len(self)) for control in self.controls])
+
+    def rough_law(self, theta: np.ndarray) -> Law:
+        """Return a cheap stand-in for that law, which starts and steers iterations."""
+        return self.operators.law(theta, [control.roughly_at(theta, len(self)) for control in self.controls])
+
+    @cached_property
+    def leading(self) -> Self:
+        """The basis of the first few vectors. They hold the smooth functions, on which control and state interact."""
+        return self if len(self) <= LEADING else self.truncated(LEADING)

@@ -21,6 +21,8 @@ from rbocp.reduced.basis import Basis
 # Once S H is this large, forming I + S H costs more digits than Newton's method can make up for.
 STIFF = 1e10
 
+Respond = Callable[[np.ndarray, bool], Response]
+
 
 class Projected(NamedTuple):
     """The problem's data at one μ, in the coordinates of a basis."""
@@ -45,7 +47,7 @@ def projected(basis: Basis, theta: np.ndarray) -> Projected:
     )
 
 
-class _TooStiff(Exception):
+class TooStiff(Exception):
     """Raised in a step whose matrix I + S H is too inaccurate."""
 
 
@@ -54,9 +56,7 @@ class _DenseSystem:
 
     exact = True
 
-    def __init__(
-        self, data: Projected, respond: Callable[[np.ndarray, bool], Response], alpha: float
-    ) -> None:
+    def __init__(self, data: Projected, respond: Respond, alpha: float) -> None:
         self.data = data
         self.respond = respond
         self.alpha = alpha
@@ -75,19 +75,25 @@ class GalerkinSystem(_DenseSystem):
     reuse = 0.01
     stiffest = STIFF
 
+    def __init__(self, data: Projected, respond: Respond, alpha: float) -> None:
+        super().__init__(data, respond, alpha)
+        if len(data.A):
+            lu, pivots, singular = dgetrf(data.A)
+            if singular:
+                raise RbocpError(
+                    "the form a is not coercive at this parameter: its reduced matrix is singular"
+                )
+            self.inverse = dgetri(lu, pivots)[0]
+            self.S = self.inverse.T.dot(data.M.dot(self.inverse))
+
     def solve(self, start: Start, max_steps: int = MAX_STEPS, tolerance: float = TOLERANCE) -> Optimum:
         """Run Newton's method, and return the solution with its cost."""
         A, M, _, m, _, offset = self.data
         if not len(A):
             return Optimum(self.y, self.y, offset + self.respond(self.y, False).penalty, 0)
-        lu, pivots, singular = dgetrf(A)
-        if singular:
-            raise RbocpError("the form a is not coercive at this parameter: its reduced matrix is singular")
-        self.inverse = dgetri(lu, pivots)[0]
-        self.S = self.inverse.T.dot(M.dot(self.inverse))
         try:
             p, response, steps = newton(self, start, max_steps, tolerance)
-        except _TooStiff:
+        except TooStiff:
             with suppress(ConvergenceError):
                 block = _BlockSystem(self.data, self.respond, self.alpha)
                 return block.solve(Start(start.adjoint), max_steps, tolerance)
@@ -113,16 +119,20 @@ class GalerkinSystem(_DenseSystem):
             matrix = self.S.dot(self.H)
             diagonal = matrix.ravel()[:: len(p) + 1]
             if sum(diagonal.tolist()) > self.stiffest:
-                raise _TooStiff
+                raise TooStiff
             diagonal += 1
             self.factors = dgetrf(matrix.T, overwrite_a=True)[:2]
         # Residuals are formed from A and M themselves, which corrects the round-off in A⁻¹ and S.
         self.feasible = self.y + self.inverse.dot(f + response.load - A.dot(self.y))
         adjoint_residual = M.dot(self.feasible) - m - p.dot(A)
-        self.dp = dgetrs(*self.factors, adjoint_residual.dot(self.inverse), 1)[0]
+        self.dp = self.adjusted(p, dgetrs(*self.factors, adjoint_residual.dot(self.inverse), 1)[0])
         self.load_drop = self.H.dot(self.dp)
         self.state_drop = self.inverse.dot(self.load_drop)
         return self.dp
+
+    def adjusted(self, p: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Return the step to take from p. Newton's own needs no change."""
+        return step
 
     def energies(self) -> tuple[float, float]:
         """Return δyᵀM δy and δpᵀH δp of the last step."""

@@ -1,7 +1,8 @@
 """The reduced solve. Newton's method starts at the adjoint of the nearest snapshot."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.galerkin import GalerkinSystem, projected
+from rbocp.reduced.large import LARGE, solve_large
+
+
+class _AtStart(NamedTuple):
+    """The control law at a start and its parameter."""
+
+    alpha: float
+    response: Response
+    matrix: np.ndarray  # the derivative
 
 
 class ReducedProblem:
@@ -28,8 +38,7 @@ class ReducedProblem:
         self._in_unit_box = [box.to_unit(mu) for mu in self._parameters]
         used = {operators.alpha}.union(*(channel.coefficients() for channel in operators.channels)) - {NONE}
         self._law_is_fixed = all(isinstance(operators.table.thetas[index], float) for index in used)
-        # Per start that has been used: the control law at its parameter, its response, and its derivative.
-        self._responses: dict[int, tuple[Law, Response, np.ndarray]] = {}
+        self._at_starts: dict[int, _AtStart] = {}  # for those that have been used
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave the responses at the starts out of a copy."""
@@ -40,30 +49,61 @@ class ReducedProblem:
         basis = self.basis
         mu = basis.operators.box.value(mu, extrapolate)
         theta = basis.operators.theta(mu)
-        law, start = self._start_near(mu, theta)
         data = projected(basis, theta)
         if extrapolate and len(basis) and np.linalg.eigvalsh(data.A + data.A.T)[0] <= 0:
             raise RbocpError(f"the form a is not coercive at {mu}")
-        optimum = GalerkinSystem(data, law.respond, law.alpha).solve(start, max_steps)
+        unit = basis.operators.box.to_unit(mu)
+        distances = [math.dist(unit, point) for point in self._in_unit_box]
+        nearest, *others = sorted(range(len(distances)), key=distances.__getitem__)[:2]
+        optimum = None
+        if len(basis) >= LARGE:
+            optimum = solve_large(basis, theta, data, self._adjoints[nearest], max_steps)
+        if optimum is None:
+            law = basis.law(theta)
+            start = (
+                self._start_for_fixed_law(unit, nearest, *others)
+                if self._law_is_fixed
+                else self._start(law, nearest)
+            )
+            optimum = GalerkinSystem(data, law.respond, law.alpha).solve(start, max_steps)
         return DiscreteSolution(basis.operators, mu, theta, optimum, basis.vectors, basis.law)
 
-    def _start_near(self, mu: np.ndarray, theta: np.ndarray) -> tuple[Law, Start]:
-        """Return the control law at μ, and the start that is nearest to μ.
-
-        The law's derivative at that start steers the first step. If the law does not depend on μ, its load
-        there is right too.
-        """
-        unit = self.basis.operators.box.to_unit(mu)
-        distances = [math.dist(unit, point) for point in self._in_unit_box]
-        index = distances.index(min(distances))
-        p = self._adjoints[index]
-        if index not in self._responses:
+    def _law_at(self, index: int) -> _AtStart:
+        """Return what the control law gives at a start, for that start's own parameter."""
+        if index not in self._at_starts:
             law = self.basis.law(self.basis.operators.table(self._parameters[index]))
-            response = law.respond(p, True)
+            response = law.respond(self._adjoints[index], True)
             assert response.derivative is not None
-            self._responses[index] = (law, response, response.derivative.dense())
-        law_there, response, matrix = self._responses[index]
-        law = law_there if self._law_is_fixed else self.basis.law(theta)
-        response = response if self._law_is_fixed else law.respond(p, False)
-        derivative = Derivative([(law_there.alpha / law.alpha, matrix)], [])
-        return law, Start(p, response._replace(derivative=derivative), close=self._law_is_fixed)
+            self._at_starts[index] = _AtStart(law.alpha, response, response.derivative.dense())
+        return self._at_starts[index]
+
+    def _start(self, law: Law, index: int) -> Start:
+        """Start at a snapshot. The derivative at its own parameter steers the first step."""
+        there = self._law_at(index)
+        p = self._adjoints[index]
+        derivative = Derivative([(there.alpha / law.alpha, there.matrix)], [])
+        return Start(p, law.respond(p, False)._replace(derivative=derivative))
+
+    def _start_for_fixed_law(self, unit: Sequence[float], index: int, other: int | None = None) -> Start:
+        """Start at a snapshot, whose load is known because the control law does not depend on μ.
+
+        The derivative is interpolated towards that of a second snapshot: half way to μ for the first step,
+        which makes that step accurate to second order, and all the way for the next.
+        """
+        there = self._law_at(index)
+        first = [(1.0, there.matrix)]
+        second = first
+        if other is not None:
+            share = _share_of_way(unit, self._in_unit_box[index], self._in_unit_box[other])
+            towards = self._law_at(other).matrix
+            first = [(1 - share / 2, there.matrix), (share / 2, towards)]
+            second = [(1 - share, there.matrix), (share, towards)]
+        response = there.response._replace(derivative=Derivative(first, []))
+        return Start(self._adjoints[index], response, close=True, closer=Derivative(second, []))
+
+
+def _share_of_way(point: Sequence[float], start: Sequence[float], end: Sequence[float]) -> float:
+    """Return how far along the line from `start` to `end` a point lies, as a share between −1 and 1."""
+    length = math.dist(start, end)
+    along = math.dist(start, point) ** 2 + length**2 - math.dist(end, point) ** 2
+    return min(max(along / (2 * length**2), -1.0), 1.0) if length else 0.0

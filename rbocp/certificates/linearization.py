@@ -1,0 +1,100 @@
+"""The optimality system, linearized at a few solutions: K (δy, δp) = (A δy + H δp, Aᵀδp − M δy).
+
+A Newton step solves K (δy, δp) = (r_y, r_p). H = −d(load)/dp is taken roughly, since it only steers.
+Vectors are arrays of pairs, with a lane per solution, as in lanes.py.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+from rbocp.certificates.certifier import Certifier
+from rbocp.certificates.lanes import per_solution, per_vector
+from rbocp.certificates.products import (
+    add_combination,
+    adjoint_energies,
+    coefficients,
+    newton_product,
+    tested_with,
+)
+from rbocp.discrete.solution import DiscreteSolution
+from rbocp.reduced.basis import Basis
+
+
+class Linearization:
+    """K on the whole mesh. `solutions` gives the solution of each lane that is in use."""
+
+    def __init__(self, certifier: Certifier, solutions: dict[int, DiscreteSolution], width: int) -> None:
+        operators = certifier.operators
+        self.matrices = certifier.matrices
+        thetas = {lane: solution.theta for lane, solution in solutions.items()}
+        self.thetas = tuple(
+            coefficients(part, thetas, width) for part in (operators.stiffness, operators.observation)
+        )
+        # H is a diagonal matrix, plus terms c·factors.T @ factors of low rank.
+        self.slopes = np.zeros((operators.size, width))
+        self.low_rank: list[tuple[int, float, np.ndarray]] = []
+        for lane, solution in solutions.items():
+            exact: Sequence[Any] = solution.law.integrators
+            law = operators.law(solution.theta, [integrator.rough() for integrator in exact])
+            derivative = law.respond(solution.adjoint, True).derivative
+            assert derivative is not None
+            for c, diagonal in derivative.matrices:
+                self.slopes[:, lane] += c * diagonal
+            self.low_rank += [(lane, c, factors) for c, factors in derivative.factors]
+
+    def __call__(self, steps: np.ndarray) -> np.ndarray:
+        """Return K times the steps."""
+        result = newton_product(per_solution(steps), self.matrices, self.thetas, self.slopes, steps)  # type: ignore[arg-type]
+        for lane, c, factors in self.low_rank:
+            result[:, 0, lane] += (c * (factors @ steps[:, 1, lane])) @ factors
+        return result
+
+    def energies(self, steps: np.ndarray) -> np.ndarray:
+        """Return δpᵀH δp per lane, which is about α times the squared change of the control."""
+        energies = adjoint_energies(per_solution(steps), self.slopes, steps)
+        for lane, c, factors in self.low_rank:
+            energies[lane] += c * ((factors @ steps[:, 1, lane]) ** 2).sum()
+        return np.maximum(energies, 0.0)
+
+
+class CoarseSolver:
+    """K⁻¹ on a small basis, for the lanes in `solutions`."""
+
+    def __init__(self, basis: Basis, solutions: dict[int, DiscreteSolution]) -> None:
+        self.vectors = np.ascontiguousarray(basis.vectors)
+        self.factors = {}
+        size = len(basis)
+        for lane, solution in solutions.items():
+            theta = solution.theta
+            derivative = basis.rough_law(theta).respond(_adjoint_on(basis, solution), True).derivative
+            assert derivative is not None
+            matrix = np.empty((2 * size, 2 * size), order="F")
+            matrix[:size, :size] = basis.stiffness(theta)
+            matrix[:size, size:] = derivative.dense()
+            matrix[size:, :size] = -basis.observation(theta)
+            matrix[size:, size:] = matrix[:size, :size].T
+            lu, pivots, singular = dgetrf(matrix, overwrite_a=True)
+            if not singular:
+                self.factors[lane] = (lu, pivots)
+
+    def improve(self, steps: np.ndarray, left: np.ndarray) -> None:
+        """Add to the steps what removes, on the basis, the residuals that they have `left`."""
+        tested = tested_with(per_vector(left), self.vectors, left)
+        solved = np.zeros_like(tested)
+        for lane, factors in self.factors.items():
+            solved[:, :, lane] = dgetrs(*factors, tested[:, :, lane].T.ravel())[0].reshape(2, -1).T
+        add_combination(per_vector(steps), steps, self.vectors, solved)
+
+
+def _adjoint_on(basis: Basis, solution: DiscreteSolution) -> np.ndarray:
+    """Return the coordinates of a solution's adjoint, projected onto a basis."""
+    if (
+        solution.vectors is not None
+        and basis.begins_with(solution.vectors[: len(basis)])
+        and len(solution.vectors) >= len(basis)
+    ):
+        return solution.optimum.adjoint[: len(basis)]
+    return basis.coordinates(solution.adjoint)

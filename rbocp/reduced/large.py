@@ -1,0 +1,74 @@
+"""The reduced solve on a large basis, where an exact derivative of the control law would cost more than all else.
+
+A rough law, which takes the control at a few points, brings Newton's method close to the solution. Its
+derivative then steers the exact steps, and Anderson's extrapolation makes up for what it misses.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg.lapack import dgels
+
+from rbocp.control.law import Law, Response
+from rbocp.discrete.newton import Optimum, Start, newton
+from rbocp.errors import RbocpError
+from rbocp.reduced.basis import Basis
+from rbocp.reduced.galerkin import GalerkinSystem, Projected, TooStiff, projected
+
+# From this many vectors on, a basis is large.
+LARGE = 64
+ROUGH_TOLERANCE = 1e-2
+ROUGH_STEPS = 30
+# How many earlier steps an extrapolation uses.
+DEPTH = 3
+
+
+class _RoughlySteered(GalerkinSystem):
+    """A system that keeps a derivative for as long as its steps shrink at all well."""
+
+    reuse = 0.2
+    # The adjoints and plain steps since the exact law took over. It is None while the derivative is that law's own.
+    history: list[tuple[np.ndarray, np.ndarray]] | None = None
+
+    def approach(self, p: np.ndarray) -> np.ndarray:
+        """Return an adjoint that roughly solves the system."""
+        return newton(self, Start(p, close=True), ROUGH_STEPS, ROUGH_TOLERANCE)[0]
+
+    def finish(self, law: Law, p: np.ndarray, max_steps: int) -> Optimum:
+        """Go on from a rough solution with the exact law, and at first with the rough derivative."""
+        self.respond = law.respond
+        self.history = []
+        return self.solve(Start(p, law.respond(p), close=True), max_steps)
+
+    def step(self, p: np.ndarray, response: Response) -> np.ndarray:
+        if response.derivative is not None:
+            self.history = None
+        return super().step(p, response)
+
+    def adjusted(self, p: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Step from the combination of the last adjoints whose own step would be least."""
+        if self.history is None:
+            return step
+        earlier = np.array(self.history[-DEPTH:])
+        self.history.append((p, step))
+        if not len(earlier):
+            return step
+        moves = p - earlier[:, 0]
+        changes = step - earlier[:, 1]
+        _, shares, singular = dgels(changes.T, step)
+        return step if singular else step - shares[: len(moves)].dot(moves + changes)
+
+
+def solve_large(
+    basis: Basis, theta: np.ndarray, data: Projected, p: np.ndarray, max_steps: int
+) -> Optimum | None:
+    """Solve from the adjoint p. Return None if that fails, as where the rough law has no admissible control."""
+    leading = basis.leading
+    with suppress(RbocpError, TooStiff):
+        law = leading.rough_law(theta)
+        p = _RoughlySteered(projected(leading, theta), law.respond, law.alpha).approach(p[: len(leading)])
+        law = basis.rough_law(theta)
+        system = _RoughlySteered(data, law.respond, law.alpha)
+        p = system.approach(np.concatenate([p, np.zeros(len(basis) - len(p))]))
+        return system.finish(basis.law(theta), p, max_steps)
+    return None
