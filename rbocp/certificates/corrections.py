@@ -1,6 +1,6 @@
 """Better solutions from a few back-substitutions with the factors of X, for several solutions at once.
 
-One Newton step on the whole mesh is solved roughly, by a minimal residual method that keeps its last direction.
+One Newton step on the whole mesh is solved roughly, by a minimal residual method that keeps its last few directions.
 It minimizes the very norm of the residuals that the `residual` bound is made of, so it knows after each
 back-substitution what the better solution will prove. Nothing here needs to be accurate: the result is
 measured anew.
@@ -10,12 +10,13 @@ so a solve on the basis's first vectors follows it.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.lanes import add_multiple, multiply
-from rbocp.certificates.linearization import CoarseSolver, Linearization
+from rbocp.certificates.linearization import WEAK, CoarseSolver, Linearization
 from rbocp.certificates.residuals import Measurement
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.reduced.basis import Basis
@@ -24,11 +25,21 @@ from rbocp.reduced.basis import Basis
 PATIENCE = 5
 # After this many steps a factorization would have been cheaper.
 MAX_STEPS = 60
-# The interaction is weak, and needs no solve on the basis, if (C κ/β)²/α is below this.
-WEAK = 2.0
+# How many directions are kept at most. On a large mesh, memory allows only two and this many unknowns' worth.
+KEPT = 12
+KEPT_UNKNOWNS = 1_000_000
 
 # From a lane, and from how far its control has moved, to the bound that is enough there.
 Target = Callable[[int, float], float]
+
+
+class _Direction(NamedTuple):
+    """A direction of the iteration, in each lane."""
+
+    steps: np.ndarray
+    loads: np.ndarray  # K times the steps
+    images: np.ndarray  # of the loads
+    square: np.ndarray  # the loads' squared norm
 
 
 class _Iteration:
@@ -45,7 +56,7 @@ class _Iteration:
         self.residuals = measured.vectors
         self.images = measured.images
         self.steps = np.zeros_like(self.residuals)
-        self.previous: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
+        self.earlier: list[_Direction] = []
         width = self.steps.shape[2]
         self.system = Linearization(certifier, solutions, width)
 
@@ -59,9 +70,13 @@ class _Iteration:
             alpha = self.alphas[lane] = measured.evidence[lane].residuals.alpha
             self.weights[:, lane] = (C / beta) ** 2 / (4 * alpha), (kappa / (beta * alpha)) ** 2
             self.scales[lane] = (beta * gamma) ** -0.5
+            # The interaction has no eigenvalue above (C κ/β)²/α.
             if (C * kappa / beta) ** 2 > WEAK * alpha and len(basis):
                 interacting[lane] = solution
-        self.coarse = CoarseSolver(basis.leading, interacting) if interacting else None
+        self.coarse = CoarseSolver(basis.leading, interacting)
+        # A weak interaction leaves a nearly symmetric system, for which the last direction is enough.
+        self.interacts = np.array([lane in self.coarse.factors for lane in range(width)])
+        self.kept = min(KEPT, 2 + KEPT_UNKNOWNS // len(self.steps)) if self.interacts.any() else 1
 
     def _products(self, loads: np.ndarray, images: np.ndarray, other_images: np.ndarray) -> np.ndarray:
         """Return the products of the norm that is minimized, per lane."""
@@ -70,7 +85,7 @@ class _Iteration:
     def _direction(self) -> np.ndarray:
         """Return a rough solution for the present residuals."""
         direction = self.norms.riesz_vectors(self.images)
-        if self.coarse is not None:
+        if self.coarse.factors:
             multiply(direction, self.scales)
             left = self.system(direction)
             self.coarse.improve(direction, np.subtract(self.residuals, left, out=left))
@@ -81,17 +96,18 @@ class _Iteration:
         direction = self._direction()
         loads = self.system(direction)
         images = self.norms.images(loads, roughly=True)
-        if self.previous is not None:
-            *vectors, last_square = self.previous
-            overlap = _quotients(self._products(loads, images, vectors[2]), last_square, moving)
-            for new, last in zip((direction, loads, images), vectors, strict=True):
-                add_multiple(new, -overlap, last)
+        for earlier in self.earlier:
+            overlap = _quotients(self._products(loads, images, earlier.images), earlier.square, moving)
+            if earlier is not self.earlier[-1]:
+                overlap *= self.interacts
+            for new, old in zip((direction, loads, images), earlier[:3], strict=True):
+                add_multiple(new, -overlap, old)
         square = self._products(loads, images, images)
         length = _quotients(self._products(loads, images, self.images), square, moving)
         add_multiple(self.steps, length, direction)
         add_multiple(self.residuals, -length, loads)
         add_multiple(self.images, -length, images)
-        self.previous = (direction, loads, images, square)
+        self.earlier = [*self.earlier, _Direction(direction, loads, images, square)][-self.kept :]
 
     def bounds(self) -> np.ndarray:
         """Return per lane what the `residual` bound will be after the steps so far, apart from round-off."""

@@ -105,7 +105,14 @@ def draw(certifier: Certifier, count: int, seed: list[int]) -> Draw | None:
         square += float(np.vdot(noise, noise))
         functions[:, first : first + 2 * TOGETHER] = colouring.apply(noise).reshape(operators.size, -1)
     length = math.sqrt(square / count)
-    roundoff = colouring.roundoff * length
-    if roundoff > POLYNOMIAL_ERROR:
+    # Single precision makes the functions quicker to read. With D = diag(X), ‖δw‖² ≤ Λ δwᵀD δw.
+    diagonal = operators.product.diagonal()
+    rounded = functions.astype(np.float32)
+    functions -= rounded
+    largest = float((abs(operators.product) @ diagonal**-0.5 * diagonal**-0.5).max())
+    lost = math.sqrt(largest * (np.einsum("ij,ij->i", functions, functions) @ diagonal) / count)
+    functions[:] = rounded
+    roundoff = colouring.roundoff * length + 1.01 * lost
+    if not roundoff <= POLYNOMIAL_ERROR:
         return None
     return Draw(functions, colouring.spread, roundoff, (1 + colouring.spread) * length + roundoff)

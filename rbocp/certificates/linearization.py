@@ -4,6 +4,7 @@ A Newton step solves K (δy, δp) = (r_y, r_p). H = −d(load)/dp is taken rough
 Vectors are arrays of pairs, with a lane per solution, as in lanes.py.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,9 @@ from rbocp.certificates.products import (
 )
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.reduced.basis import Basis
+
+# Control and state interact through the eigenvalues of A⁻ᵀM A⁻¹H. Up to this size they need no coarse solve.
+WEAK = 4.0
 
 
 class Linearization:
@@ -61,7 +65,7 @@ class Linearization:
 
 
 class CoarseSolver:
-    """K⁻¹ on a small basis, for the lanes in `solutions`."""
+    """K⁻¹ on a small basis, for those lanes in `solutions` whose control and state interact strongly."""
 
     def __init__(self, basis: Basis, solutions: dict[int, DiscreteSolution]) -> None:
         self.vectors = np.ascontiguousarray(basis.vectors)
@@ -76,8 +80,10 @@ class CoarseSolver:
             matrix[:size, size:] = derivative.dense()
             matrix[size:, :size] = -basis.observation(theta)
             matrix[size:, size:] = matrix[:size, :size].T
+            plain = dgetrf(matrix[:size, :size])[0]
             lu, pivots, singular = dgetrf(matrix, overwrite_a=True)
-            if not singular:
+            # det K / (det A)² is the product of 1 + λ over the eigenvalues λ of the interaction.
+            if not singular and _log_determinant(lu) - 2 * _log_determinant(plain) > math.log(1 + WEAK):
                 self.factors[lane] = (lu, pivots)
 
     def improve(self, steps: np.ndarray, left: np.ndarray) -> None:
@@ -87,6 +93,11 @@ class CoarseSolver:
         for lane, factors in self.factors.items():
             solved[:, :, lane] = dgetrs(*factors, tested[:, :, lane].T.ravel())[0].reshape(2, -1).T
         add_combination(per_vector(steps), steps, self.vectors, solved)
+
+
+def _log_determinant(lu: np.ndarray) -> float:
+    """Return log |det| of a matrix, from its LU factors."""
+    return float(np.log(np.abs(lu.diagonal()) + 1e-300).sum())
 
 
 def _adjoint_on(basis: Basis, solution: DiscreteSolution) -> np.ndarray:

@@ -27,10 +27,12 @@ class Bound(NamedTuple):
     """A way to certify solutions, and what the greedy and the charts need to know of it."""
 
     name: str
-    # Certifies solutions. Only a bound that is `sharp` heeds the goal.
     certify: Callable[[Certifier, Basis, Sequence[DiscreteSolution], Goal], list[Certificate]]
-    # Whether it encloses the error from both sides, as narrowly as the goal asks.
-    sharp: bool = False
+    # Of a sharp bound, which alone heeds the goal: does the same, and gives with each certificate the share of
+    # its bound that the control's error is likely to take. That ranks the greedy's points.
+    assess: (
+        Callable[[Certifier, Basis, Sequence[DiscreteSolution], Goal], list[tuple[Certificate, float]]] | None
+    ) = None
     # Per certificate. Above 0, each basis costs a set-up, which the greedy puts off while `residual` fails.
     failure_probability: float = 0.0
     # Whether the greedy bounds every point in each iteration, and ends at a snapshot that adds nothing.

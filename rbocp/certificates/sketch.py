@@ -16,7 +16,7 @@ from rbocp.certificates.certificate import Interval
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.gaussian import Draw
 from rbocp.certificates.residuals import UNDERFLOW, Evidence, Residuals, penalty_roundoff
-from rbocp.control.law import EPSILON, SUMMED
+from rbocp.control.law import EPSILON, SUMMED, Law
 from rbocp.discrete.affine import AffineArray
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.galerkin import projected
@@ -123,13 +123,16 @@ class Sketch:
         )
 
     def evidence(
-        self, certifier: Certifier, basis: Basis, theta: np.ndarray, y: np.ndarray, p: np.ndarray
+        self, certifier: Certifier, basis: Basis, law: Law, y: np.ndarray, p: np.ndarray
     ) -> Evidence:
-        """Measure the solution whose state and adjoint have the coordinates y and p."""
+        """Measure the solution whose state and adjoint have the coordinates y and p, for the basis's `law`."""
+        theta = law.theta
         operators = certifier.operators
         constants = certifier.constants(theta)
         _, gamma, kappa, C, _ = constants
-        integrators = [control.at(theta, len(basis)) for control in self.controls]
+        integrators = [
+            control.at(theta, own) for control, own in zip(self.controls, law.integrators, strict=True)
+        ]
         law = operators.law(theta, integrators)
         response = law.respond(p)
         tested = [

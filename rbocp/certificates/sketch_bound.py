@@ -42,7 +42,9 @@ def _by_sketch(certifier: Certifier, basis: Basis, solution: DiscreteSolution) -
         return None
     coordinates = np.zeros((2, len(basis)))
     coordinates[:, : len(solution.optimum.state)] = solution.optimum[:2]
-    certificate = certificate_from(sketch.evidence(certifier, basis, solution.theta, *coordinates))
+    certificate = certificate_from(
+        sketch.evidence(certifier, basis, basis.recent_law(solution.theta), *coordinates)
+    )
     certificate = replace(certificate, bound=BOUND.name, failure_probability=sketch.probability)
     return certificate if solution.proven is None else certificate & solution.proven
 

@@ -20,6 +20,9 @@ from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import ConvergenceError
 from rbocp.reduced.basis import Basis
 
+# An error is taken to be at least this share of its bound, as where no better solution was needed.
+LEAST_SHARE = 0.1
+
 
 def _around(distance: float, radius: float) -> Interval:
     """Enclose a norm that differs by at most `radius` from a computed `distance`."""
@@ -41,10 +44,10 @@ def tight_certificate(better: Better, norm: float) -> Certificate:
     return Certificate(BOUND.name, control, state, adjoint, total, known.cost, ratio)
 
 
-def _certify(
+def _assess(
     certifier: Certifier, basis: Basis, solutions: Sequence[DiscreteSolution], goal: Goal
-) -> list[Certificate]:
-    certificates = []
+) -> list[tuple[Certificate, float]]:
+    results = []
     for case in improve(certifier, basis, solutions, goal):
         first, *others = case.findings
         certificate = nothing_known(BOUND.name) & first.certificate
@@ -54,8 +57,16 @@ def _certify(
         roundoff = case.findings[-1].certificate.roundoff and (
             not case.done or certificate.control.lower == 0
         )
-        certificates.append(replace(certificate, roundoff=roundoff))
-    return certificates
+        upper = certificate.control.upper
+        likely = min(case.findings[-1].distances[0] / upper, 1.0) if 0 < upper < math.inf else 1.0
+        results.append((replace(certificate, roundoff=roundoff), max(likely, LEAST_SHARE)))
+    return results
+
+
+def _certify(
+    certifier: Certifier, basis: Basis, solutions: Sequence[DiscreteSolution], goal: Goal
+) -> list[Certificate]:
+    return [certificate for certificate, _ in _assess(certifier, basis, solutions, goal)]
 
 
 def solve_to_tolerance(
@@ -86,4 +97,4 @@ def solve_to_tolerance(
     return improved
 
 
-BOUND = Bound("tight", _certify, sharp=True)
+BOUND = Bound("tight", _certify, assess=_assess)

@@ -111,7 +111,7 @@ class _Solves:
         if ranks.rank() == 0:
             _write(self.options, header, rows)
         count = len(self.table.lines)
-        if self.bound and self.unbounded_rows and not bound_named(self.bound).sharp:
+        if self.bound and self.unbounded_rows and bound_named(self.bound).assess is None:
             where = "" if self.options.table is None else f" in {self.unbounded_rows} of {count} rows"
             console.warn(f"the relative bound is infinite{where}; --bound tight is sharper")
         if self.failed_rows:

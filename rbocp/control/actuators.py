@@ -3,8 +3,9 @@
 This is the example to copy for a new kind of control. It has one class for each step of channel.py:
 
 1. `ActuatorChannel` is the `Channel`: the data for all μ, as the arrays that a model file stores.
-2. `ActuatorRows` is its `Nodal`, `Projection` and `Sketched`: the data in the coordinates of the adjoint.
-3. `ActuatorIntegrator` is each one's integrator: the data at one μ. Its `moments` is the heart of a kind.
+2. `ActuatorRows` is both its `Nodal` and its `Projection`: the data in the coordinates of the adjoint.
+3. `ActuatorIntegrator` is every integrator: the data at one μ. Its `moments` is the heart of a kind.
+4. `ActuatorTests` is its `Sketched`: the data for the further test functions of the certificate "sketch".
 
 A kind inherits from none of these protocols. List its channel in kinds.py; mypy then reports what it lacks.
 """
@@ -132,7 +133,6 @@ class ActuatorRows:
     channel: ActuatorChannel
     rows: np.ndarray  # [term, coordinate]
     total: Callable[[np.ndarray], np.ndarray]  # sums an array over the processes that share the coordinates
-    tests: np.ndarray | None = None  # [term, test function], if it is sketched
 
     def extended(self, vectors: np.ndarray) -> ActuatorRows:
         """Return a copy with a further column for each new basis vector."""
@@ -144,26 +144,35 @@ class ActuatorRows:
         mixing = np.zeros((channel.count, len(self.rows)))
         mixing[channel.owners, np.arange(len(self.rows))] = theta[channel.thetas]
         forms = mixing @ self.rows[:, :dimension]
-        tests = forms[:, :0] if self.tests is None else mixing @ self.tests
-        return ActuatorIntegrator(forms, tests, channel.bounds(theta), channel.project, self.total)
+        return ActuatorIntegrator(forms, channel.bounds(theta), channel.project, self.total)
 
     def roughly_at(self, theta: np.ndarray, dimension: int) -> ActuatorIntegrator:
         """Return the exact integrator, which is cheap as it is."""
         return self.at(theta, dimension)
 
-    def sketched(self, functions: np.ndarray, dimension: int) -> ActuatorRows:
-        """Return a copy that also holds the terms' values at these test functions."""
-        return replace(self, tests=self.channel.forms @ functions)
+    def sketched(self, functions: np.ndarray, dimension: int) -> ActuatorTests:
+        """Return the terms' values at these test functions."""
+        return ActuatorTests(replace(self, rows=self.channel.forms @ functions))
+
+
+class ActuatorTests(NamedTuple):
+    """The terms, with further test functions for their coordinates."""
+
+    terms: ActuatorRows
+
+    def at(self, theta: np.ndarray, integrator: ActuatorIntegrator) -> ActuatorIntegrator:
+        """Return the integrator, with each actuator's values at the test functions added."""
+        return integrator._replace(tests=self.terms.at(theta).forms)
 
 
 class ActuatorIntegrator(NamedTuple):
     """The actuators at one μ. The control is u = P(shrink(t, threshold)), for t = scale·B*p + shift."""
 
     forms: np.ndarray  # [actuator, coordinate]: the matrix of B*
-    tests: np.ndarray  # [actuator, test function]
     bounds: np.ndarray  # [lower or upper, actuator]
     project: Callable[[np.ndarray], np.ndarray] | None
     total: Callable[[np.ndarray], np.ndarray]
+    tests: np.ndarray = np.zeros((0, 0))  # [actuator, test function], if it is sketched
 
     def moments(
         self, p: np.ndarray, scale: float, shift: float, threshold: float, derivative: bool

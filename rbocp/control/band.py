@@ -13,9 +13,13 @@ from rbocp.control.channel import Moments
 from rbocp.control.clusters import CELL_START, CELL_STOP, NODE_START, NODE_STOP, Array, Clusters
 from rbocp.control.cutting import Shape, integrate, shape_of
 from rbocp.control.jit import kernel
+from rbocp.control.prefetching import prefetch
 from rbocp.control.settling import Patches
 
 _PLACES = 8192
+# How many leaves, and how many nodes, are fetched ahead.
+_LEAVES_AHEAD = 4
+_NODES_AHEAD = 16
 
 
 class Leaves(NamedTuple):
@@ -57,6 +61,10 @@ def open_leaves(
     cell = np.uint64(0)
     count = stretch = 0
     for index in range(len(undecided)):
+        coming = undecided[min(index + _LEAVES_AHEAD, len(undecided) - 1), 0]
+        prefetch(leaf_nodes, ranges[coming, NODE_START], clusters.leaf_size)
+        prefetch(clusters.leaf_cells, ranges[coming, CELL_START], clusters.leaf_size)
+        prefetch(clusters.volumes, ranges[coming, CELL_START], clusters.leaf_size)
         leaf, patch = undecided[index, 0], undecided[index, 1]
         first_cell, first_node = np.uint64(ranges[leaf, CELL_START]), np.uint64(ranges[leaf, NODE_START])
         length = np.uint64(ranges[leaf, CELL_STOP] - ranges[leaf, CELL_START])
@@ -82,7 +90,8 @@ def open_leaves(
             starts[stretch, 0], starts[stretch, 1] = cell, count
 
     lower, upper = np.full(count, bounds[0, 0]), np.full(count, bounds[1, 0])
-    for m in range(count):
+    for m in range(count if bounds.shape[1] > 1 else 0):
+        prefetch(known, nodes[min(m + 2 * _NODES_AHEAD, count - 1)], 0)
         for j in range(1, bounds.shape[1]):
             lower[m] += known[nodes[m], j] * bounds[0, j]
             upper[m] += known[nodes[m], j] * bounds[1, j]
@@ -93,8 +102,8 @@ def open_leaves(
 def switching(vectors: Array, nodes: Array, gains: Array, slopes: Array, shift: float) -> Array:
     """Return t = gain·V·slopes + shift at the `nodes` of `Leaves`, which have these `gains`."""
     t = np.empty(len(nodes))
-    # One row at a time, which lets the processor fetch the next ones ahead.
     for m in range(len(nodes)):
+        prefetch(vectors, nodes[min(m + _NODES_AHEAD, len(nodes) - 1)], 1)
         product = 0.0
         for j in range(np.uint64(len(slopes))):
             product += vectors[nodes[m], j] * slopes[j]
@@ -103,11 +112,16 @@ def switching(vectors: Array, nodes: Array, gains: Array, slopes: Array, shift: 
 
 
 @kernel
-def add_tested(result: Array, vectors: Array, nodes: Array, gains: Array, nodal: Array) -> None:
-    """Test a load on the nodes of `Leaves` with the first `vectors`: result[j] += Σ gain·nodal·V_j."""
+def add_tested(result: Array, vectors: Array, nodes: Array, gains: Array, nodal: Array, cold: bool) -> None:
+    """Test a load on the nodes of `Leaves` with the first `vectors`: result[j] += Σ gain·nodal·V_j.
+
+    They are `cold` if their rows have not just been read.
+    """
     total = np.zeros(len(result))
     for m in range(0, len(nodes), 4):
         r0, r1, r2, r3 = nodes[m], nodes[m + 1], nodes[m + 2], nodes[m + 3]
+        for coming in range(m + _NODES_AHEAD, min(m + _NODES_AHEAD + 4, len(nodes)) if cold else 0):
+            prefetch(vectors, nodes[coming], 1)
         s0, s1 = gains[m] * nodal[m], gains[m + 1] * nodal[m + 1]
         s2, s3 = gains[m + 2] * nodal[m + 2], gains[m + 3] * nodal[m + 3]
         for j in range(np.uint64(len(total))):
@@ -123,23 +137,27 @@ def add_band(
     shape: Shape,
     leaves: Leaves,
     vectors: Array,
-    tests: Array,
     slopes: Array,
     shift: float,
     lam: float,
-) -> None:
-    """Add the band's share to the `sums` of cutting.py, and to the load on the first columns of `tests`."""
+) -> Array:
+    """Add the band's share to the load on the basis, and to the `sums` of cutting.py. Return its nodal load."""
+    result = np.empty(len(leaves.nodes))
+    no = np.bool_(False)  # A literal would make Numba compile the kernels below once more.
     for stretch in range(len(leaves.starts) - 1):
         cells = slice(leaves.starts[stretch, 0], leaves.starts[stretch + 1, 0])
         own = slice(leaves.starts[stretch, 1], leaves.starts[stretch + 1, 1])
         nodes, gains, a, b = leaves.nodes[own], leaves.gains[own], leaves.lower[own], leaves.upper[own]
         t = switching(vectors, nodes, gains, slopes, shift)
         nodal_load, more, _, _ = integrate(
-            shape, leaves.cells[cells], leaves.volumes[cells], t, a, b, lam, np.bool_(False)
+            shape, leaves.cells[cells], leaves.volumes[cells], t, a, b, lam, no
         )
-        add_tested(load, tests, nodes, gains, nodal_load)
+        add_tested(load, vectors, nodes, gains, nodal_load, no)
+        for m in range(len(nodes)):
+            result[own.start + m] = nodal_load[m]
         for index in range(len(sums)):
             sums[index] += more[index]
+    return result
 
 
 def add_band_with_derivative(
@@ -152,11 +170,11 @@ def add_band_with_derivative(
         nodes, gains, a, b = (array[first_node:last_node] for array in leaves[3:])
         t = switching(vectors, nodes, gains, slopes, shift)
         nodal_load, more, mass, nodal_free = integrate(shape_of(cells), cells, volumes, t, a, b, lam, True)
-        add_tested(load, vectors, nodes, gains, nodal_load)
+        add_tested(load, vectors, nodes, gains, nodal_load, False)
         sums += more
         if free is not None:
             for row in range(2):
-                add_tested(free[row], vectors, nodes, gains, nodal_free[row])
+                add_tested(free[row], vectors, nodes, gains, nodal_free[row], False)
         left, right = mass_factors(vectors, len(slopes), nodes, gains, cells, mass)
         half = left.T @ right
         matrix += half + half.T

@@ -245,6 +245,7 @@ class SketchedIntegrator(CertifiedIntegrator, Protocol):
         """Return b(u, w) for each test function w, with the u of `moments`, and a size for its round-off.
 
         The size is the norm of the terms, apart from t, that may cancel in u. It is 0 if there are none.
+        This is called right after `moments`, with the same arguments and no derivative.
         """
 
 
@@ -269,10 +270,10 @@ class Nodal(Protocol):
 
 
 class Sketched(Protocol):
-    """A channel on a reduced basis, with further test functions."""
+    """Further test functions for a channel on a reduced basis."""
 
-    def at(self, theta: np.ndarray, dimension: int, /) -> SketchedIntegrator:
-        """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
+    def at(self, theta: np.ndarray, integrator: Any, /) -> SketchedIntegrator:
+        """Add them to the integrator that the `Projection` has given for these coefficients."""
 
 
 class Projection(Protocol):

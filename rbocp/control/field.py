@@ -23,7 +23,7 @@ from rbocp.control.lumping import LumpedBasis, LumpedNodes, Lumps
 from rbocp.control.mesh import Mesh
 from rbocp.control.node_map import NodeMap
 from rbocp.control.settling import Patches
-from rbocp.control.sketching import SketchedTree, SketchFunctions
+from rbocp.control.sketching import SketchFunctions
 from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size
 from rbocp.errors import RbocpError
 
@@ -336,27 +336,12 @@ class ProjectedField:
         """Return the integrator that takes the control at the lumps alone."""
         return LumpedBasis(self.lumps, self.channel.patches(theta), dimension, self.channel.rule.coupled)
 
-    def sketched(self, functions: np.ndarray, dimension: int) -> SketchedField:
+    def sketched(self, functions: np.ndarray, dimension: int) -> SketchFunctions:
         """Add test functions, given as [degree of freedom, function]."""
-        return SketchedField(self, SketchFunctions.on(self.tree, dimension, self._at_nodes(functions)))
+        return SketchFunctions.on(self.tree, dimension, self._at_nodes(functions))
 
     def _at_nodes(self, functions: np.ndarray) -> np.ndarray:
         """Take functions, given as [degree of freedom, function], to the nodes of the tree."""
         nodes = self.tree.clusters.nodes
         node_map = self.channel.node_map
         return NodeMap(node_map.dofs[nodes], node_map.gains[nodes]).apply_to_columns(functions)
-
-
-@dataclass(frozen=True)
-class SketchedField:
-    """A field on a reduced basis, with further test functions."""
-
-    projected: ProjectedField
-    functions: SketchFunctions
-
-    def at(self, theta: np.ndarray, dimension: int) -> SketchedTree:
-        """Return the integrator for these coefficients."""
-        integrator = self.projected.at(theta, dimension)
-        if not integrator.coupled:  # With no multiplier to find, the band serves one switching function.
-            integrator.margin = 0.0
-        return SketchedTree(integrator, self.functions)

@@ -26,8 +26,11 @@ from rbocp.control.cutting import (
     regime_at,
 )
 from rbocp.control.jit import inline, kernel
+from rbocp.control.prefetching import prefetch
 
 UNDECIDED = -1
+# How many settled clusters are fetched ahead.
+CLUSTERS_AHEAD = 4
 
 
 class Patches(NamedTuple):
@@ -154,6 +157,9 @@ def decide(
             top -= 1
             cluster = stack[top]
             child = clusters.children[cluster]
+            if child >= 0:
+                prefetch(enclosures, child, 2)
+                prefetch(clusters.children, child, 0)
             regime = UNDECIDED
             if cluster < clusters.stored:
                 regime = _cluster_regime(enclosures, cluster, bounds, slopes, gain, shift, lam, margin)
@@ -191,6 +197,9 @@ def sum_settled(
     means, measures = np.zeros((2, dimension)), np.zeros(2)
     bound_load, bound_sums = np.zeros(dimension), np.zeros(SUMS)
     for index in range(len(decisions)):
+        coming = decisions[min(index + CLUSTERS_AHEAD, len(decisions) - 1)]
+        prefetch(crosses, coming[0], 1)
+        prefetch(grams, coming[0], is_free(coming[2]))
         cluster, patch, regime = np.uint64(decisions[index, 0]), decisions[index, 1], decisions[index, 2]
         weight, gain = patches.weights[patch], patches.gains[patch]
         if is_free(regime):

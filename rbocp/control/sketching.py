@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from rbocp.control.band import add_band
+from rbocp.control.band import add_tested
 from rbocp.control.channel import Moments
 from rbocp.control.cluster_integrals import integrate_products
 from rbocp.control.clusters import Array
-from rbocp.control.cutting import FREE, SUMS, is_free, shape_of
+from rbocp.control.cutting import FREE, is_free
 from rbocp.control.jit import kernel
-from rbocp.control.settling import Patches
+from rbocp.control.prefetching import prefetch
+from rbocp.control.settling import CLUSTERS_AHEAD, Patches
 from rbocp.control.tree import ClusterTree, TreeIntegrator
 
 
@@ -30,7 +31,13 @@ class SketchFunctions:
         shape = (tree.clusters.stored, columns.shape[1], values.shape[1])
         products = np.empty((shape[0], shape[1] * shape[2]))
         integrate_products(tree.clusters, columns, values, np.full(shape[1], shape[2]), products, 0)
-        return cls(values, products.reshape(shape))
+        # Single precision halves what the band reads, and is used only where it loses nothing.
+        single = values.astype(np.float32)
+        return cls(single if np.array_equal(single, values) else values, products.reshape(shape))
+
+    def at(self, theta: Array, integrator: Any) -> "SketchedTree":
+        """Return the tree's integrator for these coefficients, with these functions added."""
+        return SketchedTree(integrator, self)
 
 
 @kernel
@@ -49,6 +56,9 @@ def _settled_load(
     u = np.zeros(known + len(slopes))  # the control on a cluster, as a combination of the columns
     square = 0.0
     for index in range(len(decisions)):
+        coming = decisions[min(index + CLUSTERS_AHEAD, len(decisions) - 1), 0]
+        prefetch(crosses, coming, 0)
+        prefetch(products, coming, 1)
         cluster, patch, regime = np.uint64(decisions[index, 0]), decisions[index, 1], decisions[index, 2]
         weight, gain = patches.weights[patch], patches.gains[patch]
         size = 0.0
@@ -68,7 +78,8 @@ def _settled_load(
     return load, square
 
 
-class SketchedTree(NamedTuple):
+@dataclass(eq=False)
+class SketchedTree:
     """A field at one μ on a reduced basis, with further test functions."""
 
     integrator: TreeIntegrator
@@ -76,28 +87,24 @@ class SketchedTree(NamedTuple):
 
     def moments(self, p: Array, scale: float, shift: float, threshold: float, derivative: bool) -> Moments:
         """Integrate the control on the basis."""
-        return self.integrator.moments(p, scale, shift, threshold, derivative)
+        if derivative:
+            return self.integrator.moments(p, scale, shift, threshold, True)
+        self._last = (scale * p, shift, threshold)
+        moments, self._band, self._nodal_load = self.integrator.loads(*self._last)
+        return moments
 
     def roundoff(self, p: Array, scale: float) -> float:
         """Return 0, because clipping is exact."""
         return 0.0
 
     def tested(self, p: Array, scale: float, shift: float, threshold: float) -> tuple[Array, float]:
-        """Return the load on the test functions, and the size of the bounds' terms."""
+        """Return the load on the test functions, and the size of the bounds' terms.
+
+        The arguments are those of the last `moments`, whose pass over the band serves again.
+        """
         integrator = self.integrator
-        slopes = scale * p
-        band = integrator.band_for(slopes, shift, threshold)
         stored = (self.functions.products, integrator.tree.crosses)
-        load, square = _settled_load(band.decisions, *stored, integrator.patches, slopes, shift, threshold)
-        functions = (integrator.tree.vectors, self.functions.values)
-        add_band(
-            load,
-            np.zeros(SUMS),
-            shape_of(band.leaves.cells),
-            band.leaves,
-            *functions,
-            slopes,
-            shift,
-            threshold,
-        )
+        load, square = _settled_load(self._band.decisions, *stored, integrator.patches, *self._last)
+        leaves = self._band.leaves
+        add_tested(load, self.functions.values, leaves.nodes, leaves.gains, self._nodal_load, True)
         return load, math.sqrt(square)

@@ -118,7 +118,6 @@ class TreeIntegrator:
     tree: ClusterTree
     patches: Patches
     coupled: bool  # whether a ball or a budget needs the inactive set's loads
-    margin: float = MARGIN
     band: Band | None = None
 
     def __post_init__(self) -> None:
@@ -134,7 +133,7 @@ class TreeIntegrator:
             moved = self._largest_gain * np.abs(slopes - band.slopes).dot(peaks[:dimension])
             if moved + abs(shift - band.shift) + abs(threshold - band.threshold) <= band.margin:
                 return band
-        margin = self.margin * self._largest_gain * float(np.abs(slopes).dot(radii[:dimension]))
+        margin = MARGIN * self._largest_gain * float(np.abs(slopes).dot(radii[:dimension]))
         decisions, undecided = decide(
             tree.clusters,
             tree.enclosures,
@@ -152,25 +151,21 @@ class TreeIntegrator:
         self.band = Band(slopes, shift, threshold, margin, decisions, settled, leaves)
         return self.band
 
+    def loads(self, slopes: Array, shift: float, threshold: float) -> tuple[Moments, Band, Array]:
+        """Return the moments without the derivative, the band that was used, and the load on its nodes."""
+        band = self.band_for(slopes, shift, threshold)
+        load, sums, _ = settled_moments(*band.settled, slopes, shift, threshold)
+        shape = shape_of(band.leaves.cells)
+        nodal_load = add_band(load, sums, shape, band.leaves, self.tree.vectors, slopes, shift, threshold)
+        return Moments(load, sums), band, nodal_load
+
     def moments(self, p: Array, scale: float, shift: float, threshold: float, derivative: bool) -> Moments:
         """Integrate the control that belongs to the adjoint with the coefficients `p`."""
         slopes = scale * p
-        band = self.band_for(slopes, shift, threshold)
-        vectors = self.tree.vectors
-        load, sums, free = settled_moments(*band.settled, slopes, shift, threshold)
         if not derivative:
-            add_band(
-                load,
-                sums,
-                shape_of(band.leaves.cells),
-                band.leaves,
-                vectors,
-                vectors,
-                slopes,
-                shift,
-                threshold,
-            )
-            return Moments(load, sums)
+            return self.loads(slopes, shift, threshold)[0]
+        band = self.band_for(slopes, shift, threshold)
+        load, sums, free = settled_moments(*band.settled, slopes, shift, threshold)
         moments = Moments(load, sums, free if self.coupled else None, band.settled.gram.copy())
-        add_band_with_derivative(moments, band.leaves, vectors, slopes, shift, threshold)
+        add_band_with_derivative(moments, band.leaves, self.tree.vectors, slopes, shift, threshold)
         return moments

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, overload
+from typing import Any, TypeVar, overload
 
 import numpy as np
 
 from rbocp.certificates.certificate import Certificate
+from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.goals import Enclose, Goal
 from rbocp.certificates.printing import upward
-from rbocp.certificates.registry import Bound, bound_named
+from rbocp.certificates.registry import bound_named
 from rbocp.certificates.stability import StabilityConstants
 from rbocp.certificates.tight_bound import solve_to_tolerance
 from rbocp.discrete.identity import difference, fingerprint
@@ -24,11 +25,14 @@ from rbocp.model.solution import Solution, discrete_of
 from rbocp.model.storage import read_model, write_model
 from rbocp.parallel import Holders, on_root
 from rbocp.parameters.box import Box
+from rbocp.reduced.basis import Basis
 from rbocp.reduced.problem import ReducedProblem
 from rbocp.threads import one_thread
 
 # How many solutions a bound gets at a time. It may hold several vectors on the whole mesh for each.
 BATCH = 8
+
+T = TypeVar("T")
 
 
 def check_number(name: str, value: Any, above: float, or_equal: bool = False) -> float:
@@ -210,7 +214,7 @@ class ReducedModel:
         )
         solutions = list(solution) if isinstance(solution, Iterable) else [solution]
         self._check(solutions)
-        certificates = certify_with(self, solutions, chosen, goal)
+        certificates = in_batches(self, solutions, chosen.certify, goal)
         return certificates if isinstance(solution, Iterable) else certificates[0]
 
     def _check(self, solutions: Sequence[Solution]) -> None:
@@ -304,18 +308,21 @@ class ReducedModel:
 
 
 @one_thread
-def certify_with(
-    model: ReducedModel, solutions: Sequence[Solution], bound: Bound, goal: Goal
-) -> list[Certificate]:
-    """Do the work of `ReducedModel.certify`, for arguments that need no check."""
+def in_batches(
+    model: ReducedModel,
+    solutions: Sequence[Solution],
+    work: Callable[[Certifier, Basis, Sequence[DiscreteSolution], Goal], list[T]],
+    goal: Goal,
+) -> list[T]:
+    """Apply a function of a `Bound` to solutions that need no check, a few at a time."""
     contents = contents_of(model)
-    certificates = []
+    results = []
     for first in range(0, len(solutions), BATCH):
         batch = [
             discrete_of(entry).in_terms_of(contents.operators) for entry in solutions[first : first + BATCH]
         ]
-        certificates += bound.certify(contents.certifier, contents.reduced.basis, batch, goal)
-    return certificates
+        results += work(contents.certifier, contents.reduced.basis, batch, goal)
+    return results
 
 
 @one_thread

@@ -10,10 +10,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from rbocp.certificates.certificate import Certificate
 from rbocp.certificates.goals import Enclose, Goal
 from rbocp.certificates.registry import Bound, bound_named
 from rbocp.errors import ConvergenceError
-from rbocp.model.reduced_model import ReducedModel, certify_with
+from rbocp.model.reduced_model import ReducedModel, in_batches
 from rbocp.model.solution import Solution
 from rbocp.offline.findings import Findings, Verdict
 from rbocp.offline.training import TrainingSet
@@ -21,11 +22,12 @@ from rbocp.parallel import collective, from_all
 
 # Per iteration, how many points get a bound: by `residual`, or by a sharp bound, which ranks them better.
 SCREENED = 32
-ENCLOSED = 8
+ENCLOSED = 12
+FEW = 4
 # Above this many unknowns a quarter as many are screened.
 LARGE = 100_000
 # A sharp bound encloses an error above the tolerance within this factor.
-FACTOR = 1.3
+FACTOR = 1.5
 # How many points a rank solves before it certifies them. One kind of work at a time stays in the cache.
 SOLVED_TOGETHER = 256
 # How many points of a sweep are shared out over the ranks at once.
@@ -40,6 +42,15 @@ def _try_to_solve(model: ReducedModel, mu: np.ndarray) -> Solution | None:
         return None
 
 
+def _assess(
+    model: ReducedModel, solutions: list[Solution], bound: Bound, goal: Goal
+) -> list[tuple[Certificate, float]]:
+    """Return each solution's certificate, and the likely share of its bound that the control's error takes."""
+    if bound.assess is None:
+        return [(certificate, 1.0) for certificate in in_batches(model, solutions, bound.certify, goal)]
+    return in_batches(model, solutions, bound.assess, goal)
+
+
 def _findings_at(
     model: ReducedModel, points: np.ndarray, bound: Bound, goal: Goal
 ) -> list[tuple[float, float, bool]]:
@@ -48,15 +59,12 @@ def _findings_at(
     solved = {place: solution for place, solution in enumerate(solutions) if solution is not None}
     # A point at which the solve has failed needs a snapshot most.
     rows = [(np.inf, np.inf, False)] * len(points)
-    for place, certificate in zip(
-        solved, certify_with(model, list(solved.values()), bound, goal), strict=True
+    for place, (certificate, share) in zip(
+        solved, _assess(model, list(solved.values()), bound, goal), strict=True
     ):
         lower, upper = certificate.control
         relative = certificate.relative_control
-        if relative == np.inf:
-            estimate = upper / (solved[place].control.norm() or 1.0)
-        else:
-            estimate = relative * (1 + lower / upper) / 2 if upper else 0.0
+        estimate = share * (upper / (solved[place].control.norm() or 1.0) if relative == np.inf else relative)
         # An error that is proven to be above zero can still be reduced.
         rows[place] = (relative, estimate, certificate.roundoff and lower == 0)
     return rows
@@ -79,8 +87,8 @@ class Search:
         """
         if self.bound.exhaustive or last:
             return self.sweep(model)
-        if self.bound.sharp:
-            screen, count = self.bound, ENCLOSED
+        if self.bound.assess is not None:
+            screen, count = self.bound, ENCLOSED if model.dimension < 64 else FEW
         else:
             screen, count = bound_named("residual"), SCREENED // (4 if model.unknowns > LARGE else 1)
         found = self._evaluate(model, self.training.suspects(count), screen)
@@ -94,18 +102,19 @@ class Search:
         self, model: ReducedModel, known: Findings | None = None, stop_at_candidate: bool = False
     ) -> Verdict:
         """Bound all points that are not `known` yet, the likely worst first. This is the linear search."""
-        waiting = self.training.worst_first()
-        found = known or self._evaluate(model, waiting[:0], self.bound)
-        waiting = waiting[~np.isin(waiting, found.indices)]
-        size = ENCLOSED if stop_at_candidate else SHARED_TOGETHER
-        while len(waiting):
+        found = known or self._evaluate(model, np.zeros(0, int), self.bound)
+        while len(found.indices) < len(self.training):
+            waiting = self.training.worst_first()
+            waiting = waiting[~np.isin(waiting, found.indices)]
+            # A new snapshot makes all these bounds void, so batches grow only as a success becomes likely.
+            size = max(len(found.indices) // 3, ENCLOSED) if stop_at_candidate else SHARED_TOGETHER
             # Neighbours read the same parts of the cluster tree, so they go one after the other.
-            found = found.join(self._evaluate(model, np.sort(waiting[:size]), self.bound))
+            found = found.join(
+                self._evaluate(model, np.sort(waiting[: min(size, SHARED_TOGETHER)]), self.bound)
+            )
+            self._remember(found)
             if stop_at_candidate and self._verdict(found).candidate is not None:
                 break
-            waiting = waiting[size:]
-            size = min(2 * size, SHARED_TOGETHER)
-        self._remember(found)
         return self._verdict(found)
 
     def _evaluate(self, model: ReducedModel, indices: np.ndarray, bound: Bound) -> Findings:
@@ -126,7 +135,8 @@ class Search:
 
     def _remember(self, found: Findings) -> None:
         """Let these findings steer later searches."""
-        self.training.remember(found.indices, np.where(found.at_roundoff, 0.0, found.scores()))
+        scores = np.where(found.at_roundoff, 0.0, found.scores())
+        self.training.remember(found.indices, scores, found.bounds <= self.tol, self.tol)
 
     def _verdict(self, found: Findings) -> Verdict:
         """Sum up the findings."""

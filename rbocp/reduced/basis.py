@@ -15,7 +15,9 @@ from rbocp.threads import one_thread
 
 # What is left of a vector is round-off if it is below this share of the vector.
 DEPENDENT = 1e-13
+# How many vectors `Basis.leading` has.
 LEADING = 40
+LARGE_MESH = 25_000
 
 
 def orthonormalize(
@@ -47,8 +49,13 @@ def bordered(block: np.ndarray, vectors: np.ndarray, right: np.ndarray, left: np
     old = len(block)
     matrix = np.empty((len(vectors), len(vectors)))
     matrix[:old, :old] = block
-    matrix[:, old:] = vectors @ right
-    matrix[old:, :old] = matrix[:old, old:].T if left is right else (vectors[:old] @ left).T
+    if left is right or not old:
+        matrix[:, old:] = vectors @ right
+        matrix[old:, :old] = matrix[:old, old:].T
+    else:  # One pass over the basis serves both.
+        both = (np.hstack([right, left]).T @ vectors.T).reshape(2, len(vectors) - old, len(vectors))
+        matrix[:, old:] = both[0].T
+        matrix[old:, :old] = both[1, :, :old]
     return matrix
 
 
@@ -100,11 +107,15 @@ class Basis:
         columns = np.ascontiguousarray(new.T)
 
         def matrices(full: AffineMatrix, reduced: AffineArray) -> AffineArray:
-            terms = [
-                bordered(block, vectors, matrix @ columns, matrix.T @ columns)
-                for block, matrix in zip(reduced.terms, full.matrices(), strict=True)
-            ]
-            return AffineArray(full.thetas, np.array(terms).reshape(-1, len(vectors), len(vectors)))
+            terms = np.empty((len(full.thetas), len(vectors), len(vectors)))
+            for q, matrix in enumerate(full.matrices()):
+                right = matrix @ columns
+                left = matrix.T @ columns
+                # A term often lives on a small part of the mesh, whose unknowns are numbered closely.
+                used = np.flatnonzero(right.any(axis=1) | left.any(axis=1))
+                part = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+                terms[q] = bordered(reduced.terms[q], vectors[:, part], right[part], left[part])
+            return AffineArray(full.thetas, terms)
 
         def loads(full: AffineArray, reduced: AffineArray) -> AffineArray:
             return AffineArray(full.thetas, np.hstack([reduced.terms, full.terms @ columns]))
@@ -147,6 +158,21 @@ class Basis:
     def law(self, theta: np.ndarray) -> Law:
         """Return the control law at one μ, for adjoints given by their coordinates."""
         return self.operators.law(theta, [control.at(theta, len(self)) for control in self.controls])
+
+    def recent_law(self, theta: np.ndarray) -> Law:
+        """Return `law`, but on a large mesh the one from the last call, if that had this very array.
+
+        A certificate that follows its solve then finds the cells along the kinks already gathered.
+        """
+        law = self._recent[0]
+        if law is None or law.theta is not theta:
+            law = self.law(theta)
+            self._recent[0] = law if self.operators.size > LARGE_MESH else None
+        return law
+
+    @cached_property
+    def _recent(self) -> list[Law | None]:
+        return [None]
 
     def rough_law(self, theta: np.ndarray) -> Law:
         """Return a cheap stand-in for that law, which starts and steers iterations."""

@@ -70,5 +70,5 @@ def solve_large(
         law = basis.rough_law(theta)
         system = _RoughlySteered(data, law.respond, law.alpha)
         p = system.approach(np.concatenate([p, np.zeros(len(basis) - len(p))]))
-        return system.finish(basis.law(theta), p, max_steps)
+        return system.finish(basis.recent_law(theta), p, max_steps)
     return None

@@ -59,7 +59,7 @@ class ReducedProblem:
         if len(basis) >= LARGE:
             optimum = solve_large(basis, theta, data, self._adjoints[nearest], max_steps)
         if optimum is None:
-            law = basis.law(theta)
+            law = basis.recent_law(theta)
             start = (
                 self._start_for_fixed_law(unit, nearest, *others)
                 if self._law_is_fixed
