@@ -20,7 +20,7 @@ import rbocp
 
 Record = dict[str, Any]
 
-BOUNDS = ("paper", "residual", "tight")
+BOUNDS = ("paper", "residual", "tight", "sketch")
 VTK_TYPES = {"Float64": "<f8", "Int64": "<i8", "Int32": "<i4", "UInt8": "u1"}
 
 
@@ -40,7 +40,7 @@ def evaluated(solution: Any) -> Record:
 
 
 def certified(model: Any, solution: Any) -> Record:
-    """Return the intervals of all three certificates."""
+    """Return the intervals of all certificates."""
     record = {}
     for bound in BOUNDS:
         certificate = model.certify(solution, bound)

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ import numpy as np
 import ufl
 from baseline import Baseline
 from dolfinx.mesh import create_unit_cube
+from proof_costs import blocks, certificates, greedy, sketched_greedy
+from timing import ROUNDS, Figures, interleaved, seconds
 
 import rbocp
 from rbocp.certificates.registry import bound_named
@@ -24,58 +26,23 @@ from rbocp.offline.search import Search
 from rbocp.offline.training import TrainingSet
 from rbocp.problems import graetz_flow, thermal_block
 
-Figures = dict[str, Any]
-ROUNDS = 5
-
-
-def seconds(work: Callable[[Any], object], inputs: Iterable[Any]) -> float:
-    """Return the mean time of one call."""
-    inputs, start = list(inputs), time.perf_counter()
-    for entry in inputs:
-        work(entry)
-    return (time.perf_counter() - start) / len(inputs)
-
-
-def interleaved(
-    box: Any, jobs: dict[str, tuple[Callable[[Any], object], int]], count: int = ROUNDS
-) -> Figures:
-    """Return per job the median over rounds of its mean time. Each round has new parameters; one warms up."""
-    rounds = [
-        {name: seconds(work, box.random(calls, seed=seed)) for name, (work, calls) in jobs.items()}
-        for seed in range(count + 1)
-    ]
-    return {name: float(np.median([times[name] for times in rounds[1:]])) for name in jobs}
-
 
 def example(name: str) -> Figures:
-    """Time full solve, reduced solve, certificate and greedy of one example at the paper's size."""
-    module, iterations, tol = (
-        (thermal_block, 12, 1e-6) if name == "thermal_block" else (graetz_flow, 30, 1e-4)
-    )
+    """Time full solve, reduced solve and certificates of one example at the paper's size."""
+    module, iterations = (thermal_block, 12) if name == "thermal_block" else (graetz_flow, 30)
     problem, baseline = module.problem(), Baseline(name)
     mu = problem.parameters.reference
     assert abs(baseline(mu) / problem.solve(mu).cost - 1) < 1e-4, "the baseline solves another problem"
     model = rbocp.greedy(problem, module.TRAINING, tol=1e-12, max_iterations=iterations, bound="residual")
     assert model.iterations == iterations
-    rbocp.greedy(problem, module.TRAINING[:3], max_iterations=2)  # compiles the remaining kernels
-
-    # A new problem, so that the greedy pays for its constants.
-    fresh, start = module.problem(), time.perf_counter()
-    default = rbocp.greedy(fresh, module.TRAINING, tol=tol)
-    offline = time.perf_counter() - start
-    assert default.stop_reason == "tolerance"
     jobs: dict[str, tuple[Callable[[Any], object], int]] = {
         "baseline": (baseline, 6),
         "full": (lambda mu: problem.solve(mu).cost, 6),
         "reduced": (lambda mu: model.solve(mu).cost, 200),
         "certified": (lambda mu: model.certify(model.solve(mu)), 100),
         "tight": (lambda mu: model.certify(model.solve(mu), "tight"), 10),
-        "default": (lambda mu: default.solve(mu).cost, 200),
     }
-    return interleaved(problem.parameters, jobs, 5 * ROUNDS) | {
-        "greedy": offline,
-        "iterations": default.iterations,
-    }
+    return interleaved(problem.parameters, jobs, 3 * ROUNDS)
 
 
 def growth() -> Figures:
@@ -88,9 +55,17 @@ def growth() -> Figures:
         "small": (lambda mu: models[92].solve(mu).cost, 200),
         "large": (lambda mu: models[920].solve(mu).cost, 100),
         "certified": (lambda mu: models[920].certify(models[920].solve(mu)), 2),
+        "small sketched": (lambda mu: models[92].certify(models[92].solve(mu), "sketch"), 200),
+        "sketched": (lambda mu: models[920].certify(models[920].solve(mu), "sketch"), 50),
         "full": (lambda mu: problems[920].solve(mu).cost, 1),
     }
-    return interleaved(problems[92].parameters, jobs)
+    large = models[920]
+    first_use = seconds(lambda mu: large.certify(large.solve(mu), "sketch"), [1.3])
+    solutions = [large.solve(mu) for mu in large.parameters.random(300, seed=99)]
+    pairs = zip(large.certify(solutions, "sketch"), large.certify(solutions), strict=True)
+    ratios = np.array([ours.control.upper / theirs.control.upper for ours, theirs in pairs])
+    overstated = {"least": ratios.min(), "most": ratios.max(), "within 4": (ratios <= 4).mean()}
+    return interleaved(problems[92].parameters, jobs) | overstated | {"first use": first_use}
 
 
 def basis() -> Figures:
@@ -158,13 +133,21 @@ def size(dimension: str, n: str) -> Figures:
         "time": time.perf_counter() - start,
         "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
     }
-    reduced = seconds(model.solve, problem.parameters.random(50))
-    return figures | {
-        "unknowns": problem.unknowns,
-        "iterations": model.iterations,
-        "reduced": reduced,
-        "direct": contents_of(model).certifier.dual_norms.riesz.direct,
+    jobs: dict[str, tuple[Callable[[Any], object], int]] = {
+        "reduced": (model.solve, 20),
+        "sketched": (lambda mu: model.certify(model.solve(mu), "sketch"), 10),
+        "proven": (lambda mu: model.certify(model.solve(mu), "tight", tol=1e-6), 1),
+        "full": (problem.solve, 1),
     }
+    return (
+        figures
+        | interleaved(problem.parameters, jobs, 2)
+        | {
+            "unknowns": problem.unknowns,
+            "iterations": model.iterations,
+            "direct": contents_of(model).certifier.dual_norms.factors is not None,
+        }
+    )
 
 
 def commands() -> Figures:
@@ -198,7 +181,20 @@ def commands() -> Figures:
 
 if __name__ == "__main__":
     measure: dict[str, Callable[..., Figures]] = {
-        f.__name__: f for f in (example, growth, basis, sweep, ranks, size, commands)
+        f.__name__: f
+        for f in (
+            example,
+            certificates,
+            greedy,
+            sketched_greedy,
+            blocks,
+            growth,
+            basis,
+            sweep,
+            ranks,
+            size,
+            commands,
+        )
     }
     result = measure[sys.argv[1]](*sys.argv[2:])
     if MPI.COMM_WORLD.rank == 0:

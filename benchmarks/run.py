@@ -6,7 +6,6 @@
 
 import argparse
 import json
-import math
 import os
 import subprocess
 import sys
@@ -37,19 +36,48 @@ def report(what: str, time: float, remark: str = "") -> None:
 
 def examples() -> None:
     """Report the paper's two examples, against plain DOLFINx and against our own full solve."""
-    for name, iterations, tol in (("thermal_block", 12, 1e-6), ("graetz_flow", 30, 1e-4)):
+    for name, iterations in (("thermal_block", 12), ("graetz_flow", 30)):
         t = measure("example", name)
         report(f"{name}: plain DOLFINx", t["baseline"])
         labels = {"full": "full solve", "reduced": f"reduced solve, {iterations} iterations"}
         for key, label in (labels | {"certified": "with `residual`", "tight": "with `tight`"}).items():
             remark = f"{t['baseline'] / t[key]:.1f} times faster; {t['full'] / t[key]:.2f} than ours"
             report(f"  {label}", t[key], remark)
-        queries = math.ceil(t["greedy"] / (t["full"] - t["default"]))
-        remark = (
-            f"{t['greedy'] / t['baseline']:.1f} baseline solves, {t['greedy'] / t['full']:.0f} of ours; "
-            f"pays off after {queries} queries"
+
+
+def certificates() -> None:
+    """Report what each certificate costs in full solves, alone and in a batch."""
+    for arguments in (("thermal_block",), ("graetz_flow",), ("thermal_block", 500)):
+        t = measure("certificates", *arguments)
+        report(f"{', n = '.join(map(str, arguments))}: full solve", t["full"])
+        for kind in ("residual", "sketch", "tight", "tol"):
+            report(f"  {kind}", t[kind] * t["full"], f"{t[kind]:.3f}; in a batch {t[f'{kind} together']:.3f}")
+
+
+def greedy() -> None:
+    """Report what greedies cost in full solves."""
+    for arguments in (
+        *(("greedy", name) for name in ("thermal_block", "graetz_flow", "nine_blocks")),
+        ("sketched_greedy",),
+    ):
+        t = measure(*arguments)
+        report(
+            f"{arguments[-1]}, {t['iterations']} iterations",
+            t["time"],
+            f"{t['time'] / t['full']:.0f} full solves",
         )
-        report(f"  greedy to {tol:g}, {t['iterations']} iterations", t["greedy"], remark)
+
+
+def blocks() -> None:
+    """Report the reduced solve on a large basis."""
+    for n in (96, 300):
+        t = measure("blocks", n)
+        report(f"nine_blocks, n = {n}: full solve", t["full"])
+        report(
+            f"  reduced solve, dimension {t['dimension']}",
+            t["reduced"],
+            f"{t['full'] / t['reduced']:.1f} times faster",
+        )
 
 
 def growth() -> None:
@@ -58,6 +86,12 @@ def growth() -> None:
     report("reduced solve, n = 92", t["small"])
     report("reduced solve, n = 920", t["large"], f"{t['large'] / t['small']:.1f} times as long")
     report("with `residual`, n = 920", t["certified"])
+    report("with `sketch`, n = 92", t["small sketched"])
+    remark = f"{t['sketched'] / t['small sketched']:.1f} times as long; "
+    remark += f"{t['certified'] / t['sketched']:.1f} times faster than `residual`"
+    report("with `sketch`, n = 920", t["sketched"], remark)
+    remark = f"{t['least']:.2f} to {t['most']:.2f} times `residual`; {t['within 4']:.1%} within 4"
+    report("its first use", t["first use"], remark)
     report("full solve, n = 920", t["full"], f"{t['full'] / t['large']:.0f} reduced solves")
 
 
@@ -93,9 +127,15 @@ def size() -> None:
         remark = (
             f"{t['memory'] / 1e9:.2f} GB ({t['memory'] / first['memory']:.1f} times the first), "
             f"{t['iterations']} iterations, "
-            f"{'direct' if t['direct'] else 'GAMG'}, reduced solve {1e3 * t['reduced']:.2g} ms"
+            f"{'direct' if t['direct'] else 'GAMG'}, full solve {t['full']:.2g} s"
         )
         report(f"{dimension}D, {t['unknowns']:,} unknowns, to 1e-6", t["time"], remark)
+        for key, label in (
+            ("reduced", "reduced solve"),
+            ("sketched", "with `sketch`"),
+            ("proven", "with 1e-6 proven"),
+        ):
+            report(f"  {label}", t[key])
 
 
 def commands() -> None:
@@ -109,7 +149,10 @@ def commands() -> None:
 
 def main() -> None:
     """Run the parts that the command line names."""
-    parts = {part.__name__: part for part in (examples, growth, basis, ranks, size, commands)}
+    parts = {
+        part.__name__: part
+        for part in (examples, certificates, greedy, growth, basis, blocks, ranks, size, commands)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -10,7 +10,7 @@ from dolfinx.mesh import create_unit_square
 
 import rbocp
 
-# Random training and test sets, uniform in the logarithm of each conductivity.
+# Uniform in the logarithm of each conductivity. The first is the box's own `random(300)`.
 TRAINING = 10 ** np.random.default_rng(0).uniform(-1, 0, (300, 9))
 TEST = 10 ** np.random.default_rng(1).uniform(-1, 0, (100, 9))
 
@@ -53,7 +53,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 96, alpha: float = 1e-2) -
     >>> import rbocp
     >>> problem = rbocp.problems.nine_blocks.problem(n=9)
     >>> round(problem.solve([0.1, 1, 0.1, 1, 0.1, 1, 0.1, 1, 0.1]).cost, 4)
-    0.0
+    0.1118
     """
     blocks = {f"k{number}": _block(number) for number in range(1, 10)}
     square = rbocp.Domain(create_unit_square(comm, n, n), cells=blocks)

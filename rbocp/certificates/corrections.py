@@ -1,9 +1,9 @@
 """Better solutions from a few back-substitutions with the factors of X, for several solutions at once.
 
-One Newton step on the whole mesh is solved roughly, by a minimal residual method that keeps its last few directions.
-It minimizes the very norm of the residuals that the `residual` bound is made of, so it knows after each
-back-substitution what the better solution will prove. Nothing here needs to be accurate: the result is
-measured anew.
+One Newton step on the whole mesh is solved roughly, by a minimal residual method that keeps its last few
+directions. It minimizes the very norm of the residuals that the `residual` bound is made of, so it knows
+after each back-substitution what the better solution will prove. Nothing here needs to be accurate: the
+result is measured anew.
 
 X⁻¹ stands in for A(μ)⁻¹. That misses the few smooth functions on which control and state interact strongly,
 so a solve on the basis's first vectors follows it.

@@ -1,7 +1,7 @@
 """Draw finite element functions w from nearly N(0, X⁻¹). For a fixed load r, w·r is then N(0, ‖r‖_*²).
 
-With factors of X, a draw is half a solve applied to white noise. Without them, a polynomial in X stands in for
-its inverse root.
+With factors of X, a draw is half a solve applied to white noise. Without them, a polynomial in X stands in
+for its inverse root.
 """
 
 import math
@@ -88,7 +88,7 @@ def _by_polynomial(product: scipy.sparse.csr_array, least_eigenvalue: float) -> 
 
 
 def draw(certifier: Certifier, count: int, seed: list[int]) -> Draw | None:
-    """Draw so many functions, a multiple of 2·TOGETHER. Return None if X is too badly conditioned for that."""
+    """Draw so many functions, a multiple of 2·TOGETHER. Return None if X is too badly conditioned."""
     operators = certifier.operators
     factors = certifier.dual_norms.factors
     if factors is None:

@@ -1,7 +1,7 @@
 """Find ever better solutions, each with a proven bound, until a goal is met or round-off is reached.
 
-Cheap corrections come first, for several solutions at once. Where they stall, as at a high contrast or a small
-α, the rounds of refinement.py take over.
+Cheap corrections come first, for several solutions at once. Where they stall, as at a high contrast or a
+small α, the rounds of refinement.py take over.
 """
 
 import math
@@ -27,6 +27,8 @@ AIM = 0.9
 # They aim to lower a bound to at most the first share of it, and have failed if it stays above the second.
 LEAST_GAIN = 0.4
 NO_GAIN = 0.7
+# Their linearization is rough, so they do not aim below this share of how far they move the control.
+ROUGHNESS = 0.003
 
 
 class Better(NamedTuple):
@@ -50,7 +52,7 @@ class Case:
     findings: list[Better] = field(default_factory=list)  # the first is about the solution itself
     best: Round = field(init=False)  # the last one, or one before it if corrections have done harm
     floor: float = 0.0  # the bound that round-off alone would give
-    slack: float = 0.0  # the round-off in the controls of the solution and of the last candidate
+    slack: float = 0.0  # the round-off in the controls of the solution and of all candidates
     stalled: bool = False  # whether corrections have stopped helping
 
     @property
@@ -73,8 +75,8 @@ class Case:
         first = self.solution
         better = Better(found.certificate, math.sqrt(found.solution.response.square), (0.0, 0.0, 0.0))
         if found.state is not first.state:
-            moved = found.adjoint - first.adjoint
-            others = first.operators.norm(found.state - first.state), first.operators.norm(moved)
+            norm = first.operators.norm
+            others = norm(found.state - first.state), norm(found.adjoint - first.adjoint)
             better = better._replace(distances=(0.0, *others))
             if found.solution is not first:
                 better = self._with_distance(better, found.solution)
@@ -98,7 +100,7 @@ class Case:
         return better._replace(distances=(distance, *better.distances[1:]))
 
     def own_distances(self) -> tuple[float, float, float]:
-        """Return the distances of the best solution from the state and adjoint that its certificate is about."""
+        """Return how far the best solution is from the state and adjoint that its certificate is about."""
         solution, state, adjoint, _ = self.best
         norm = solution.operators.norm
         return 0.0, norm(state - solution.state), norm(adjoint - solution.adjoint)
@@ -121,13 +123,9 @@ class Case:
         self.note(Round(candidate, candidate.state, candidate.adjoint, certificate))
 
     def target(self, moved: float) -> float:
-        """Return the bound, apart from round-off, at which corrections that move the control so far may end."""
+        """Return the bound, round-off aside, at which corrections that move the control so far may end."""
         certificate, norm, distances, _ = self.findings[-1]
-        distance = max(distances[0], moved)
-        # A goal may ask for no error at all at one distance. That is not worth chasing on a rough estimate.
-        enough = max(
-            AIM * self.goal.radius(distance, norm), min(0.01 * moved, self.goal.radius(0.0, norm) or math.inf)
-        )
+        enough = max(AIM * self.goal.radius(max(distances[0], moved), norm), ROUGHNESS * moved)
         return max(min(enough, LEAST_GAIN * certificate.control.upper) - self.floor, self.floor / 4)
 
     def corrected(self, steps: np.ndarray) -> DiscreteSolution:

@@ -20,7 +20,9 @@ from rbocp.certificates.products import (
     newton_product,
     tested_with,
 )
+from rbocp.control.law import Derivative, Law
 from rbocp.discrete.solution import DiscreteSolution
+from rbocp.errors import RbocpError
 from rbocp.reduced.basis import Basis
 
 # Control and state interact through the eigenvalues of A⁻ᵀM A⁻¹H. Up to this size they need no coarse solve.
@@ -43,8 +45,7 @@ class Linearization:
         for lane, solution in solutions.items():
             exact: Sequence[Any] = solution.law.integrators
             law = operators.law(solution.theta, [integrator.rough() for integrator in exact])
-            derivative = law.respond(solution.adjoint, True).derivative
-            assert derivative is not None
+            derivative = _rough_derivative(law, solution.adjoint) or Derivative([], [])
             for c, diagonal in derivative.matrices:
                 self.slopes[:, lane] += c * diagonal
             self.low_rank += [(lane, c, factors) for c, factors in derivative.factors]
@@ -73,8 +74,9 @@ class CoarseSolver:
         size = len(basis)
         for lane, solution in solutions.items():
             theta = solution.theta
-            derivative = basis.rough_law(theta).respond(_adjoint_on(basis, solution), True).derivative
-            assert derivative is not None
+            derivative = _rough_derivative(basis.rough_law(theta), _adjoint_on(basis, solution))
+            if derivative is None:
+                continue
             matrix = np.empty((2 * size, 2 * size), order="F")
             matrix[:size, :size] = basis.stiffness(theta)
             matrix[:size, size:] = derivative.dense()
@@ -95,6 +97,14 @@ class CoarseSolver:
         add_combination(per_vector(steps), steps, self.vectors, solved)
 
 
+def _rough_derivative(law: Law, p: np.ndarray) -> Derivative | None:
+    """Return a rough law's H, or None if its ball or budget, unlike the exact one, admits no control."""
+    try:
+        return law.respond(p, True).derivative
+    except RbocpError:
+        return None
+
+
 def _log_determinant(lu: np.ndarray) -> float:
     """Return log |det| of a matrix, from its LU factors."""
     return float(np.log(np.abs(lu.diagonal()) + 1e-300).sum())
@@ -102,10 +112,7 @@ def _log_determinant(lu: np.ndarray) -> float:
 
 def _adjoint_on(basis: Basis, solution: DiscreteSolution) -> np.ndarray:
     """Return the coordinates of a solution's adjoint, projected onto a basis."""
-    if (
-        solution.vectors is not None
-        and basis.begins_with(solution.vectors[: len(basis)])
-        and len(solution.vectors) >= len(basis)
-    ):
+    vectors = solution.vectors
+    if vectors is not None and len(vectors) >= len(basis) and basis.begins_with(vectors[: len(basis)]):
         return solution.optimum.adjoint[: len(basis)]
     return basis.coordinates(solution.adjoint)

@@ -46,12 +46,12 @@ def paper_certificate(evidence: Evidence, residual: Certificate) -> Certificate:
     delta_uyp = c3 * r_y.lower + c4 * r_p.lower
 
     control = Delta_u + residuals.control_roundoff + residuals.control_shift
-    shift = evidence.total_shift
+    shift = evidence.total_shift + residuals.control_roundoff
     return replace(
         residual,
         bound=BOUND.name,
         control=Interval(0.0, control),
-        total=Interval(max(delta_uyp - shift, 0.0), Delta_uyp + residuals.control_roundoff + shift),
+        total=Interval(max(delta_uyp - shift, 0.0), Delta_uyp + shift),
         relative_control=_relative(control, residuals.control_norm),
     )
 

@@ -1,6 +1,6 @@
 """Ever better solutions at one μ, from a factorization of A(μ) and a basis that grows.
 
-This costs a full solve or more, but works at any contrast and any α. It takes over where corrections.py stalls.
+This costs a full solve or more, but works at any contrast and α. It takes over where corrections.py stalls.
 """
 
 import logging

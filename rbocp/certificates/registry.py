@@ -28,8 +28,8 @@ class Bound(NamedTuple):
 
     name: str
     certify: Callable[[Certifier, Basis, Sequence[DiscreteSolution], Goal], list[Certificate]]
-    # Of a sharp bound, which alone heeds the goal: does the same, and gives with each certificate the share of
-    # its bound that the control's error is likely to take. That ranks the greedy's points.
+    # Of a sharp bound, which alone heeds the goal: does the same, and gives with each certificate the share
+    # of its bound that the control's error is likely to take. That ranks the greedy's points.
     assess: (
         Callable[[Certifier, Basis, Sequence[DiscreteSolution], Goal], list[tuple[Certificate, float]]] | None
     ) = None

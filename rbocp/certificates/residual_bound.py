@@ -72,7 +72,9 @@ def residual_certificate(evidence: Evidence) -> Certificate:
         control=Interval(0.0, x),
         state=Interval(max(r_y.lower - kappa * x, 0.0) / gamma, state),
         adjoint=Interval(max(r_p.lower - C * d, 0.0) / gamma, adjoint),
-        total=Interval(max(least_total - evidence.total_shift, 0.0), x + state + adjoint),
+        total=Interval(
+            max(least_total - evidence.total_shift - residuals.control_roundoff, 0.0), x + state + adjoint
+        ),
         cost=Interval(max(lowest_cost - cost_shift, 0.0), highest_cost + cost_shift),
         relative_control=relative(x, residuals.control_norm),
         roundoff=x <= 2 * roundoff_floor(evidence),

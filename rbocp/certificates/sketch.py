@@ -6,6 +6,7 @@ section on `sketch` in docs/proofs.md explains the enclosure of a norm, and each
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,13 +17,31 @@ from rbocp.certificates.certificate import Interval
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.gaussian import Draw
 from rbocp.certificates.residuals import UNDERFLOW, Evidence, Residuals, penalty_roundoff
-from rbocp.control.law import EPSILON, SUMMED, Law
+from rbocp.control.law import EPSILON, SUMMED, Law, Response
 from rbocp.discrete.affine import AffineArray
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.galerkin import projected
 
 # How many basis vectors are multiplied by a matrix at a time, which limits the memory.
 COLUMNS = 16
+
+
+class _Sum(NamedTuple):
+    """A load at one μ, as the random functions see it."""
+
+    values: np.ndarray  # per function
+    roundoff: float  # bounds the dual norm of the rounding errors in its terms
+    size: float  # bounds the dual norm of the sum of its terms' magnitudes
+
+
+class _Control(NamedTuple):
+    """A control at one μ, from the cluster tree."""
+
+    response: Response
+    tested: np.ndarray  # its load, per function
+    size: float  # bounds the norm of the terms that sum to it, however much of them cancels
+    roundoff: float  # bounds its distance from the exact control
+    square_error: float  # bounds the error in ‖u‖²
 
 
 class _Tested(NamedTuple):
@@ -71,11 +90,11 @@ class _Tested(NamedTuple):
         sizes[:, 0, 1] = [certifier.rough_norm(term) + UNDERFLOW * term.any() for term in loads.terms]
         return cls(loads.thetas, (loads.terms @ functions)[:, None], sizes)
 
-    def __call__(self, theta: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the tested sum, and the two sizes summed over the magnitudes of its coefficients."""
+    def __call__(self, theta: np.ndarray, x: np.ndarray) -> _Sum:
+        """Return the sum for these coefficients."""
         coefficients = (theta[self.thetas, None] * x).ravel()
         values = self.values.reshape(len(coefficients), self.values.shape[2])
-        return coefficients.dot(values), np.abs(coefficients).dot(self.sizes.reshape(-1, 2))
+        return _Sum(coefficients.dot(values), *np.abs(coefficients).dot(self.sizes.reshape(-1, 2)).tolist())
 
 
 class Sketch:
@@ -109,84 +128,86 @@ class Sketch:
         padded = np.pad(functions, ((0, operators.space.dofs - operators.size), (0, 0)))
         self.controls = [control.sketched(padded, len(basis)) for control in basis.controls]
 
-        # For round-off: the relative error of a sum over the basis and the terms, and of one over the mesh too.
+        # The relative error of a sum over the basis and the terms, and of one over the mesh too.
         self.short_sum = SUMMED + len(basis) * EPSILON + certifier.rounding
         self.long_sum = self.short_sum + math.sqrt(operators.size) * EPSILON
         self.size = drawn.size  # of the functions, in the norm of X
         self.rough_size = math.sqrt(
             np.einsum("ij,ij->i", functions, functions) @ certifier.scaling**-2 / count
         )
-        # Per basis vector: its norm, and a bound on the norm of any vector with entries no larger than its own.
+        # Per basis vector: its norm, and a bound on that of its share in the rounding error of a sum.
         row_sums = abs(operators.product).sum(axis=1)
-        self.norms = np.array([[operators.norm(v), math.sqrt(row_sums @ v**2)] for v in vectors]).reshape(
-            -1, 2
-        )
+        self.norms = np.array(
+            [[operators.norm(v), len(basis) * EPSILON * math.sqrt(row_sums @ v**2)] for v in vectors]
+        ).reshape(-1, 2)
 
     def evidence(
         self, certifier: Certifier, basis: Basis, law: Law, y: np.ndarray, p: np.ndarray
     ) -> Evidence:
-        """Measure the solution whose state and adjoint have the coordinates y and p, for the basis's `law`."""
+        """Measure the solution with the coordinates y and p, given the control law on the basis."""
         theta = law.theta
-        operators = certifier.operators
         constants = certifier.constants(theta)
         _, gamma, kappa, C, _ = constants
-        integrators = [
-            control.at(theta, own) for control, own in zip(self.controls, law.integrators, strict=True)
-        ]
-        law = operators.law(theta, integrators)
-        response = law.respond(p)
-        tested = [
-            each.tested(p, *setting) for each, setting in zip(integrators, response.settings, strict=True)
-        ]
-        one = np.ones(1)
-        (f, f_sizes), (ay, ay_sizes) = self.f(theta, one), self.A(theta, y)
-        (m, m_sizes), (my, my_sizes), (ap, ap_sizes) = self.m(theta, one), self.M(theta, y), self.At(theta, p)
-        y_entries, y_terms = (f_sizes + ay_sizes).tolist()
-        p_entries, p_terms = (m_sizes + my_sizes + ap_sizes).tolist()
+        # Bounds on the norms of y and p, and on how far the rounded sums that users get are from them.
+        (y_size, y_spread), (p_size, p_spread) = np.abs([y, p]).dot(self.norms).tolist()
+        control = self._control(law, p, kappa * p_size, kappa * p_spread)
+        response = control.response
 
-        # The fields that users get are rounded sums of basis vectors, within these distances of the exact ones.
-        (y_size, y_spread), (p_size, p_spread) = (
-            np.abs([y, p]).dot(self.norms) * [1, len(basis) * EPSILON]
-        ).tolist()
-        # Integrals of the control are sums whose terms have this norm, however much of them cancels.
-        norm = math.sqrt(response.square)
-        scales = sum(abs(scale) for scale, _, _ in response.settings)
-        u_size = norm + kappa * scales * p_size + sum(size for _, size in tested)
-        square_error = self.long_sum * u_size**2
-        control_error = law.control_roundoff(p, response, square_error)
-        control_error += self.long_sum * u_size + kappa * p_spread / law.alpha
-        floor = (
-            UNDERFLOW
-            if y_terms or p_terms or response.load.any() or any(load.any() for load, _ in tested)
-            else 0.0
-        )
+        one = np.ones(1)
+        f, ay = self.f(theta, one), self.A(theta, y)
+        m, my, ap = self.m(theta, one), self.M(theta, y), self.At(theta, p)
+        y_terms = f.size + ay.size
+        p_terms = m.size + my.size + ap.size
+        floor = UNDERFLOW if y_terms or p_terms or control.tested.any() else 0.0
 
         # Errors that do not depend on W change the residuals. The others change what W sees of them.
-        y_roundoff = y_entries + gamma * y_spread + kappa * control_error + floor
-        p_roundoff = p_entries + gamma * p_spread + C * C * y_spread + floor
-        y_noise = self.long_sum * y_terms * self.rough_size + self.short_sum * u_size * kappa * self.size
-        p_noise = self.long_sum * p_terms * self.rough_size
-        r_y = f + sum(load for load, _ in tested) - ay
-        norms = [self._enclose(r_y, y_noise, y_roundoff), self._enclose(my - m - ap, p_noise, p_roundoff)]
-
-        A, M, f, m, _, offset = projected(basis, theta)
-        lagrangian = (
-            float(y.dot(M.dot(y) / 2 - m) + p.dot(f + response.load - A.dot(y))) + offset + response.penalty
+        y_roundoff = ay.roundoff + gamma * y_spread + kappa * control.roundoff + floor
+        p_roundoff = my.roundoff + ap.roundoff + gamma * p_spread + C * C * y_spread + floor
+        y_noise = (
+            self.long_sum * y_terms * self.rough_size + self.short_sum * control.size * kappa * self.size
         )
+        p_noise = self.long_sum * p_terms * self.rough_size
+        state = self._enclose(f.values + control.tested - ay.values, y_noise, y_roundoff)
+        adjoint = self._enclose(my.values - m.values - ap.values, p_noise, p_roundoff)
+
+        data = projected(basis, theta)
+        lagrangian = y.dot(data.M.dot(y) / 2 - data.m) + p.dot(data.f + response.load - data.A.dot(y))
+        lagrangian = float(lagrangian) + data.offset + response.penalty
         slack = p_size * (y_roundoff + self.long_sum * y_terms) + y_size * (
             p_roundoff + self.long_sum * p_terms
         )
-        slack += self.long_sum * (float(operators.offset.magnitude(theta)) + response.penalty)
-        slack += penalty_roundoff(response, law.alpha, control_error) + law.alpha * square_error / 2
+        slack += self.long_sum * (float(basis.operators.offset.magnitude(theta)) + response.penalty)
+        slack += (
+            penalty_roundoff(response, law.alpha, control.roundoff) + law.alpha * control.square_error / 2
+        )
         residuals = Residuals(
             roundoff=(y_roundoff + y_noise / self.least, p_roundoff + p_noise / self.least),
-            control_norm=math.sqrt(max(response.square - square_error, 0.0)),
-            control_roundoff=control_error + floor,
+            control_norm=math.sqrt(max(response.square - control.square_error, 0.0)),
+            control_roundoff=control.roundoff + floor,
             lagrangian=Interval(lagrangian - slack, lagrangian + slack),
             alpha=law.alpha,
             target_roundoff=certifier.target_roundoff(theta),
         )
-        return Evidence(*norms, 0.0, residuals, constants)
+        return Evidence(state, adjoint, 0.0, residuals, constants)
+
+    def _control(self, law: Law, p: np.ndarray, size: float, spread: float) -> _Control:
+        """Integrate the control. `size` bounds the terms of B*p, and `spread` its rounding error."""
+        integrators = [
+            tests.at(law.theta, own) for tests, own in zip(self.controls, law.integrators, strict=True)
+        ]
+        law = replace(law, integrators=integrators)
+        response = law.respond(p)
+        pairs = zip(integrators, response.settings, strict=True)
+        loads, bound_sizes = zip(
+            *(integrator.tested(p, *setting) for integrator, setting in pairs), strict=True
+        )
+        scales = sum(abs(scale) for scale, _, _ in response.settings)
+        terms = math.sqrt(response.square) + scales * size + sum(bound_sizes)
+        square_error = self.long_sum * terms**2
+        roundoff = (
+            law.control_roundoff(p, response, square_error) + self.long_sum * terms + spread / law.alpha
+        )
+        return _Control(response, sum(loads[1:], loads[0]), terms, roundoff, square_error)
 
     def _enclose(self, tested: np.ndarray, noise: float, roundoff: float) -> Interval:
         """Enclose ‖r‖_*, from W(r + e) with ‖e‖_* ≤ `roundoff`, whose root mean square is off by `noise`."""

@@ -42,7 +42,7 @@ class StabilityConstants(NamedTuple):
 def _with_one_anchor(
     theta: np.ndarray, anchor: np.ndarray, value: float, low: np.ndarray, high: np.ndarray
 ) -> float:
-    """Return the best `RayleighBound`. It is piecewise linear in t, with corners at 0 and where a d_q is 0."""
+    """Return the best `RayleighBound`. It is piecewise linear in t, with corners at 0 and where d_q = 0."""
     best = -np.inf
     for corner in range(-1, len(theta)):
         t = theta[corner] / anchor[corner] if corner >= 0 and theta[corner] * anchor[corner] > 0 else 0.0

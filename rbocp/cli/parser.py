@@ -128,7 +128,11 @@ def _declare_solve(parser: _Parser) -> None:
     choice.add_argument("--table", metavar="FILE", help="one solve per row; - is standard input")
     _add_shared(values, "--decimal", "--encoding", "--extrapolate")
     accuracy = parser.add_argument_group("accuracy of a model's answer")
-    accuracy.add_argument("--bound", choices=BOUNDS, help="the certificate (default: residual)")
+    accuracy.add_argument(
+        "--bound",
+        choices=BOUNDS,
+        help="the certificate (default: residual); sketch fails with probability at most 1e-12",
+    )
     accuracy.add_argument(
         "--tol", type=tolerance, help="refine until the relative control error is this small"
     )

@@ -14,6 +14,7 @@ from rbocp.certificates.registry import bound_named
 from rbocp.cli import console, output, problem_file, ranks, samples
 from rbocp.cli.table import Table
 from rbocp.errors import RbocpError
+from rbocp.model.reduced_model import solve_together
 from rbocp.parameters.box import Box
 
 RESULTS = ("cost", "control_norm")
@@ -120,8 +121,8 @@ class _Solves:
     def _rows(self) -> Iterator[output.Row]:
         """Yield each row's parameters, results and other cells."""
         count = len(self.table.lines)
-        # Full and refined solutions are as large as the mesh, and slow enough to be shown one by one.
-        step = CHUNK if self.bound and not self.options.tol else 1
+        # Full solutions are as large as the mesh, and slow enough to be shown one by one.
+        step = CHUNK if self.bound else 1
         silent = self.options.table is None or (self.options.output is None and sys.stdout.isatty())
         with console.progress("rows", count, silent) as advance:
             for first in range(0, count, step):
@@ -146,8 +147,11 @@ class _Solves:
     def _solve(self, indices: Sequence[int]) -> list[list[float]]:
         """Return the results of these rows, and write their fields if --vtu asks for them."""
         options = self.options
-        keywords = {"extrapolate": options.extrapolate} | ({"tol": options.tol} if options.tol else {})
-        solutions = [self.solver.solve(self.table.values[index], **keywords) for index in indices]
+        values = [self.table.values[index] for index in indices]
+        if options.tol:
+            solutions = solve_together(self.solver, values, options.tol, options.extrapolate)
+        else:
+            solutions = [self.solver.solve(mu, extrapolate=options.extrapolate) for mu in values]
         rows = [[float(solution.cost), solution.control.norm()] for solution in solutions]
         if self.bound:
             for row, certificate in zip(rows, self.solver.certify(solutions, self.bound), strict=True):

@@ -5,7 +5,7 @@ Numba the test for a negative one.
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,9 +141,9 @@ def add_band(
     shift: float,
     lam: float,
 ) -> Array:
-    """Add the band's share to the load on the basis, and to the `sums` of cutting.py. Return its nodal load."""
+    """Add the band's share to the load on the basis and to the `sums`, and return its nodal load."""
     result = np.empty(len(leaves.nodes))
-    no = np.bool_(False)  # A literal would make Numba compile the kernels below once more.
+    no: Any = np.bool_(False)  # A literal would make Numba compile the kernels below once more.
     for stretch in range(len(leaves.starts) - 1):
         cells = slice(leaves.starts[stretch, 0], leaves.starts[stretch + 1, 0])
         own = slice(leaves.starts[stretch, 1], leaves.starts[stretch + 1, 1])
@@ -163,7 +163,7 @@ def add_band(
 def add_band_with_derivative(
     moments: Moments, leaves: Leaves, vectors: Array, slopes: Array, shift: float, lam: float
 ) -> None:
-    """Add the band's share to the load, the sums and the matrix of `moments`, and to its `free` rows if any."""
+    """Add the band's share to the load, sums and matrix of `moments`, and to its `free` rows if any."""
     load, sums, free, matrix = moments[:4]
     for (first_cell, first_node), (last_cell, last_node) in pairwise(leaves.starts.tolist()):
         cells, volumes = (array[first_cell:last_cell] for array in leaves[1:3])

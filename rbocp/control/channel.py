@@ -256,7 +256,7 @@ class NodalIntegrator(CertifiedIntegrator, Protocol):
         """Return ‖B*p‖²."""
 
     def rough(self) -> Integrator:
-        """Return a cheap stand-in that steers iterations, and gives no `matrix`. It may be this integrator."""
+        """Return a cheap stand-in that steers iterations, and gives no `matrix`. It may be `self`."""
 
     def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh, /) -> Part:
         """Return the control that `moments` integrates, on the physical `mesh`."""
@@ -283,7 +283,7 @@ class Projection(Protocol):
         """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
 
     def roughly_at(self, theta: np.ndarray, dimension: int, /) -> Integrator:
-        """Return a cheap stand-in for that integrator, which starts and steers iterations. It may be the same."""
+        """Return that integrator or a cheap stand-in for it, which starts and steers iterations."""
 
     def sketched(self, functions: np.ndarray, dimension: int, /) -> Sketched:
         """Add test functions, given as [degree of freedom, function], for the first `dimension` vectors."""

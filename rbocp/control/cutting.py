@@ -379,8 +379,8 @@ def add_wedges(
 ) -> int:
     """Do as `add_corners` for tetrahedra that one kink cuts into two wedges, but without the derivative.
 
-    The corners p and q are free, and r and s are at a bound. So u is that bound, plus the gap t − bound on the
-    wedge at p and q. Three tetrahedra make up that wedge, and the gap is zero at their corners on the kink.
+    The corners p and q are free, and r and s are at a bound. So u is that bound, plus the gap t − bound on
+    the wedge at p and q. Three tetrahedra make up that wedge, and the gap is 0 at their corners on the kink.
     """
     remaining = 0
     square = integral = 0.0

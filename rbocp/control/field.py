@@ -140,7 +140,7 @@ class FieldChannel:
 
     def clusters(self, dimension: int) -> Clusters:
         """Return the clusters that suit a basis of this dimension. All number the nodes alike."""
-        size = leaf_size(*self.cells.shape, dimension)
+        size = leaf_size(self.cells, dimension)
         return Clusters.build(self.cells, self.volumes, self.patch_cells, size)
 
     def _typical_factors(self, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -163,7 +163,7 @@ class FieldChannel:
     def projection_size(self, dimension: int, unknowns: int) -> int:
         """Return roughly how many numbers the tree holds: its rows, and a Gram matrix per cluster."""
         columns = 1 + len(self.bounds) + dimension
-        clusters = 4 * len(self.cells) // leaf_size(*self.cells.shape, dimension) + 1
+        clusters = 2 * len(self.cells) // leaf_size(self.cells, dimension) + 1
         return len(self.vertices) * columns + clusters * columns**2
 
     def support(self) -> Support:
@@ -323,7 +323,7 @@ class ProjectedField:
         lumps = self.lumps.extended(columns)
         dimension = lumps.vectors.shape[1]
         tree = self.tree
-        if leaf_size(*self.channel.cells.shape, dimension) != tree.clusters.leaf_size:
+        if leaf_size(self.channel.cells, dimension) != tree.clusters.leaf_size:
             columns = np.hstack([tree.vectors, columns])
             tree = ClusterTree.build(self.channel.clusters(dimension), tree.known)
         return ProjectedField(self.channel, lumps, tree.extended(columns))

@@ -27,7 +27,7 @@ class NodeMap(NamedTuple):
         return _gather(p, self.dofs, self.gains, scale, shift)
 
     def apply_to_columns(self, vectors: np.ndarray) -> np.ndarray:
-        """Return G times each column of `vectors`, in C order. The columns must hold all degrees of freedom."""
+        """Return G times each column of `vectors`, in C order. A column holds all degrees of freedom."""
         result = np.ascontiguousarray(vectors.take(self.dofs, axis=0))
         result *= self.gains[:, None]
         return result

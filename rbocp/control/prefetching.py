@@ -1,7 +1,7 @@
 """Ask the processor for memory ahead of its use.
 
-On a large mesh, the tree's kernels jump through arrays that are far larger than the cache, and would spend most
-of their time waiting. They know from a list where they will go next.
+On a large mesh, the tree's kernels jump through arrays that are far larger than the cache, and would spend
+most of their time waiting. They know from a list where they will go next.
 """
 
 from typing import Any

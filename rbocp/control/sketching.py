@@ -26,7 +26,7 @@ class SketchFunctions:
 
     @classmethod
     def on(cls, tree: ClusterTree, dimension: int, values: Array) -> Self:
-        """Integrate functions against the known columns of a tree, and its first `dimension` basis vectors."""
+        """Integrate functions against a tree's known columns and its first `dimension` basis vectors."""
         columns = np.hstack([tree.known, tree.vectors[:, :dimension]])
         shape = (tree.clusters.stored, columns.shape[1], values.shape[1])
         products = np.empty((shape[0], shape[1] * shape[2]))
@@ -103,8 +103,8 @@ class SketchedTree:
         The arguments are those of the last `moments`, whose pass over the band serves again.
         """
         integrator = self.integrator
-        stored = (self.functions.products, integrator.tree.crosses)
-        load, square = _settled_load(self._band.decisions, *stored, integrator.patches, *self._last)
+        products, crosses = self.functions.products, integrator.tree.crosses
+        load, square = _settled_load(self._band.decisions, products, crosses, integrator.patches, *self._last)
         leaves = self._band.leaves
         add_tested(load, self.functions.values, leaves.nodes, leaves.gains, self._nodal_load, True)
         return load, math.sqrt(square)

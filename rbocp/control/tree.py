@@ -35,13 +35,14 @@ MARGIN = 0.04
 STRETCH_BYTES = 500_000
 
 
-def leaf_size(cells: int, corners: int, dimension: int) -> int:
-    """Return how many cells a leaf may hold, of so many with so many corners, on a basis of this dimension.
+def leaf_size(cells: Array, dimension: int) -> int:
+    """Return how many of these cells a leaf may hold, on a basis of this dimension.
 
     That doubles from time to time as the basis grows, and the tree is then built anew.
     """
+    count, corners = cells.shape
     cells_per_node = (1, 1, 2, 6)[corners - 1]
-    size = ORDERED_DOWN_TO * (1 if cells <= MANY_CELLS else 3 if corners == 4 else 2)
+    size = ORDERED_DOWN_TO * (1 if count <= MANY_CELLS else 3 if corners == 4 else 2)
     while dimension >= LONG_ROWS and size < 0.55 * dimension * cells_per_node:
         size *= 2
     return min(size, LARGEST_LEAF)
@@ -49,7 +50,7 @@ def leaf_size(cells: int, corners: int, dimension: int) -> int:
 
 @dataclass(frozen=True)
 class ClusterTree:
-    """Clusters with what they store. A new basis vector appends to each row, and a smaller basis reads less."""
+    """Clusters with what they store. A new basis vector appends to each row of that."""
 
     clusters: Clusters
     known: Array  # [node, known function]

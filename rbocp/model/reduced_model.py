@@ -18,6 +18,7 @@ from rbocp.certificates.stability import StabilityConstants
 from rbocp.certificates.tight_bound import solve_to_tolerance
 from rbocp.discrete.identity import difference, fingerprint
 from rbocp.discrete.newton import MAX_STEPS
+from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
 from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
@@ -127,7 +128,7 @@ class ReducedModel:
             The parameter: values by name, values in declared order, or one number.
         tol : float, optional
             If given, the solution's relative control error is certified to be at most this. Where the basis
-            is not good enough, a scratch copy of it is enriched, at the cost of solves on the full mesh.
+            is not good enough, the solution is corrected on the full mesh.
         extrapolate : bool, default False
             Whether `mu` may lie outside the box. Certificates hold there too.
         max_iterations : int, default 300
@@ -181,13 +182,18 @@ class ReducedModel:
         Parameters
         ----------
         solution : Solution or iterable of Solution
-            Any solution of this model's problem, or several.
-        bound : {"residual", "tight", "paper"}, default "residual"
-            "residual" costs one back-substitution per residual, and may overstate the error a thousandfold.
-            "tight" solves with the full matrix a few times, and encloses the error from both sides. "paper"
-            gives the estimators of Ali and Hinze, at the cost of "residual".
+            Any solution of this model's problem, or several. Several are quicker than one by one.
+        bound : {"residual", "tight", "sketch", "paper"}, default "residual"
+            "residual" costs half a back-substitution, and may overstate the error a thousandfold. "tight"
+            costs a few of them, and encloses the error from both sides. "sketch" is about three times
+            "residual", does not visit the whole mesh, and fails with probability at most 1e-12. Its first use
+            costs a few full solves, and a solution that the basis has not given gets "residual" instead.
+            "paper" gives the estimators of Ali and Hinze, at the cost of "residual".
         factor : float, default 1.5
             For "tight": work until the control's interval has upper/lower at most this, or is at round-off.
+        tol : float, optional
+            For "tight": stop as soon as ``relative_control <= tol`` is proven. Where the error is larger, it
+            is enclosed within `factor` as usual.
 
         Returns
         -------
@@ -197,7 +203,8 @@ class ReducedModel:
         Raises
         ------
         RbocpError
-            If the bound is unknown, `factor` is not above 1, or a solution belongs to another problem.
+            If the bound is unknown, `factor` is not above 1, `tol` is not above 0, or a solution belongs to
+            another problem.
 
         Examples
         --------
@@ -206,6 +213,8 @@ class ReducedModel:
         >>> model = rbocp.greedy(problem, [0.5, 3.0])
         >>> error = model.certify(model.solve(1.7), "tight").control
         >>> 0 < error.upper <= 1.5 * error.lower
+        True
+        >>> model.certify(model.solve(1.7), "tight", tol=0.01).relative_control <= 0.01
         True
         """
         chosen = bound_named(bound)
@@ -227,7 +236,7 @@ class ReducedModel:
                 raise RbocpError(f"this solution belongs to another problem: {part} differs")
 
     def constants(self, mu: Any, *, extrapolate: bool = False) -> StabilityConstants:
-        """Return the stability constants that the bounds "residual" and "tight" use at one parameter.
+        """Return the stability constants that all bounds but "paper" use at one parameter.
 
         Parameters
         ----------
@@ -333,7 +342,7 @@ def solve_together(
     extrapolate: bool,
     max_iterations: int = MAX_STEPS,
 ) -> list[Solution]:
-    """Do as `ReducedModel.solve` with a `tol` for a few parameters, which share their passes over the mesh."""
+    """Do as `ReducedModel.solve` with a `tol`, for a few parameters that share passes over the mesh."""
     tol = check_number("tol", tol, 0)
     contents = contents_of(model)
     found = [contents.reduced.solve(mu, extrapolate, max_iterations) for mu in samples]

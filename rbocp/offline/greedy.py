@@ -47,10 +47,11 @@ def greedy(
         The relative control error ‖u − u_N‖/‖u‖ to reach.
     max_iterations : int, default 30
         The limit on snapshots, those in a checkpoint included.
-    bound : {"tight", "residual", "paper"}, default "tight"
+    bound : {"tight", "residual", "sketch", "paper"}, default "tight"
         The certificate that must reach `tol`. "tight" gives the smallest basis. With "residual" the basis
-        grows until the cheap certificate proves `tol` too. "paper" is the algorithm of Ali and Hinze, which
-        bounds every training point in each iteration.
+        grows until the cheap certificate proves `tol` too. "sketch" needs a still larger basis, but is the
+        quickest for many training points on a large mesh; it fails with probability at most 1e-12 per point.
+        "paper" is the algorithm of Ali and Hinze, which bounds every training point in each iteration.
     checkpoint : str or path-like, optional
         A model file that is written after each iteration. If it exists, the build goes on from it, also with
         another training set, tolerance or number of ranks.

@@ -55,7 +55,7 @@ def pod(
         The relative control error ‖u − u_N‖/‖u‖ to reach.
     max_iterations : int, default 30
         The limit on iterations, and so on half the number of modes.
-    bound : {"tight", "residual", "paper"}, default "tight"
+    bound : {"tight", "residual", "sketch", "paper"}, default "tight"
         The certificate that must reach `tol`.
     callback : callable, optional
         Gets the model after each iteration, on every rank.

@@ -19,13 +19,15 @@ from rbocp.model.solution import Solution
 from rbocp.offline.findings import Findings, Verdict
 from rbocp.offline.training import TrainingSet
 from rbocp.parallel import collective, from_all
+from rbocp.reduced.large import LARGE
 
-# Per iteration, how many points get a bound: by `residual`, or by a sharp bound, which ranks them better.
+# Per iteration, how many suspects get a bound. A sharp one ranks them better, and so needs fewer. So does a
+# large mesh, where a bound is dear, and a large basis, where the choice matters less.
 SCREENED = 32
 ENCLOSED = 12
-FEW = 4
-# Above this many unknowns a quarter as many are screened.
-LARGE = 100_000
+ON_LARGE_MESH = 8
+ON_LARGE_BASIS = 4
+LARGE_MESH = 100_000
 # A sharp bound encloses an error above the tolerance within this factor.
 FACTOR = 1.5
 # How many points a rank solves before it certifies them. One kind of work at a time stays in the cache.
@@ -45,7 +47,7 @@ def _try_to_solve(model: ReducedModel, mu: np.ndarray) -> Solution | None:
 def _assess(
     model: ReducedModel, solutions: list[Solution], bound: Bound, goal: Goal
 ) -> list[tuple[Certificate, float]]:
-    """Return each solution's certificate, and the likely share of its bound that the control's error takes."""
+    """Return each solution's certificate, and the likely share of its bound that the error takes."""
     if bound.assess is None:
         return [(certificate, 1.0) for certificate in in_batches(model, solutions, bound.certify, goal)]
     return in_batches(model, solutions, bound.assess, goal)
@@ -87,16 +89,21 @@ class Search:
         """
         if self.bound.exhaustive or last:
             return self.sweep(model)
-        if self.bound.assess is not None:
-            screen, count = self.bound, ENCLOSED if model.dimension < 64 else FEW
-        else:
-            screen, count = bound_named("residual"), SCREENED // (4 if model.unknowns > LARGE else 1)
-        found = self._evaluate(model, self.training.suspects(count), screen)
+        # A random bound costs a set-up for each basis, which can wait while the deterministic one fails.
+        screen = bound_named("residual") if self.bound.failure_probability else self.bound
+        found = self._evaluate(model, self.training.suspects(self._suspect_count(model)), screen)
         self._remember(found)
         verdict = self._verdict(found)
         if verdict.candidate is not None or (verdict.complete and screen is self.bound):
             return verdict
         return self.sweep(model, found if screen is self.bound else None, stop_at_candidate=True)
+
+    def _suspect_count(self, model: ReducedModel) -> int:
+        """Return how many points are looked at first."""
+        count = SCREENED
+        if self.bound.assess is not None:
+            count = ON_LARGE_BASIS if model.dimension >= LARGE else ENCLOSED
+        return min(count, ON_LARGE_MESH) if model.unknowns > LARGE_MESH else count
 
     def sweep(
         self, model: ReducedModel, known: Findings | None = None, stop_at_candidate: bool = False

@@ -59,7 +59,7 @@ def validate(
         A model of that problem, built or loaded.
     samples : array_like
         The test parameters, one per row, as from ``problem.parameters.random``.
-    bound : {"residual", "tight", "paper"}, default "residual"
+    bound : {"residual", "tight", "sketch", "paper"}, default "residual"
         The certificate to test.
     iterations : sequence of int, optional
         Test the model as it was after each of these numbers of iterations. The default is all of them.

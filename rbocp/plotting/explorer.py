@@ -55,6 +55,8 @@ def _report(cost: float, parts: list[Part], certificate: Certificate, times: np.
         "active set": "; ".join(_activity(part) for part in parts),
         "time": f"{1e3 * times[0]:.1f} ms to solve, {1e3 * times[1]:.1f} ms to certify",
     }
+    if certificate.failure_probability:
+        rows["chance that a bound fails"] = f"≤ {certificate.failure_probability:g}"
     cells = "".join(
         f'<tr><td style="padding-right: 2em">{name}</td><td>{value}</td></tr>' for name, value in rows.items()
     )

@@ -180,5 +180,5 @@ class Basis:
 
     @cached_property
     def leading(self) -> Self:
-        """The basis of the first few vectors. They hold the smooth functions, on which control and state interact."""
+        """The basis of the first few vectors, on which control and state interact most."""
         return self if len(self) <= LEADING else self.truncated(LEADING)

@@ -1,4 +1,4 @@
-"""The reduced solve on a large basis, where an exact derivative of the control law would cost more than all else.
+"""The reduced solve on a large basis, where an exact derivative of the control law would dwarf all else.
 
 A rough law, which takes the control at a few points, brings Newton's method close to the solution. Its
 derivative then steers the exact steps, and Anderson's extrapolation makes up for what it misses.
@@ -27,7 +27,7 @@ class _RoughlySteered(GalerkinSystem):
     """A system that keeps a derivative for as long as its steps shrink at all well."""
 
     reuse = 0.2
-    # The adjoints and plain steps since the exact law took over. It is None while the derivative is that law's own.
+    # The adjoints and plain steps while a rough derivative steers the exact law, and otherwise None.
     history: list[tuple[np.ndarray, np.ndarray]] | None = None
 
     def approach(self, p: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ class _RoughlySteered(GalerkinSystem):
 def solve_large(
     basis: Basis, theta: np.ndarray, data: Projected, p: np.ndarray, max_steps: int
 ) -> Optimum | None:
-    """Solve from the adjoint p. Return None if that fails, as where the rough law has no admissible control."""
+    """Solve from the adjoint p. Return None if that fails, as where the rough law admits no control."""
     leading = basis.leading
     with suppress(RbocpError, TooStiff):
         law = leading.rough_law(theta)

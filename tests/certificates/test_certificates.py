@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 import ufl
 from random_problems import KINDS, random_problem, unit_domain
-from sharpness import assert_sharp
+from sharpness import CLEAR, assert_sharp
 
 import rbocp
 from rbocp.certificates.certifier import Certifier
@@ -17,7 +17,7 @@ from rbocp.model.reduced_model import contents_of
 from rbocp.model.solution import discrete_of
 from rbocp.problems import graetz_flow, thermal_block
 
-BOUNDS = ["paper", "residual", "tight"]
+BOUNDS = ["paper", "residual", "sketch", "tight"]
 # These two boundary controls sit on their bounds everywhere.
 SATURATED_SEEDS = (110, 119)
 
@@ -27,6 +27,26 @@ def check_all_bounds(problem, model, samples, saturated):
         validation = rbocp.validate(problem, model, samples, bound=bound)
         assert not validation.violations.any(), bound
     assert_sharp(validation, saturated)
+
+
+def check_tolerances(problem, model, mu):
+    """A tolerance is proven exactly if it holds, and otherwise the error is enclosed as usual."""
+    full, reduced = problem.solve(mu), model.solve(mu)
+    error = full.control.distance(reduced.control)
+    relative = max(error / full.control.norm(), CLEAR)
+    for share in (0.3, 0.97, 1.03, 3, 30):
+        certificate = model.certify(reduced, "tight", tol=share * relative)
+        assert error in certificate.control and full.cost in certificate.cost
+        assert full.state.distance(reduced.state) in certificate.state
+        assert full.adjoint.distance(reduced.adjoint) in certificate.adjoint
+        if relative > CLEAR:
+            assert (certificate.relative_control <= share * relative) == (share > 1)
+            assert share > 1 or certificate.control.upper <= 1.5 * certificate.control.lower
+    accurate = model.solve(mu, tol=1e-7)
+    certificate = model.certify(accurate)
+    assert certificate.relative_control <= 1e-7 and full.cost in certificate.cost
+    assert full.control.distance(accurate.control) in certificate.control
+    assert full.state.distance(accurate.state) in certificate.state
 
 
 def check_random(seed, kind, dimension):
@@ -40,6 +60,7 @@ def check_random(seed, kind, dimension):
         certificate = model.truncate(1).certify(reduced, bound)
         assert full.state.distance(reduced.state) in certificate.state
         assert full.adjoint.distance(reduced.adjoint) in certificate.adjoint
+    check_tolerances(problem, model.truncate(2), samples[-1])
 
 
 @pytest.mark.parametrize("dimension", [2, *(pytest.param(d, marks=pytest.mark.slow) for d in (1, 3))])
@@ -91,7 +112,7 @@ def block():
     return problem, rbocp.greedy(problem, problem.parameters.grid(20), max_iterations=3)
 
 
-@pytest.mark.parametrize("bound", ["paper", "residual"])
+@pytest.mark.parametrize("bound", ["paper", "residual", "sketch"])
 def test_a_wrong_constant_is_caught(block, bound):
     problem, model = block
     certifier = contents_of(model).certifier
@@ -170,6 +191,9 @@ def test_refusals(block):
         model.certify(model.solve(1), "sharp")
     with pytest.raises(rbocp.RbocpError, match="factor"):
         model.certify(model.solve(1), "tight", factor=1)
+    for tol in (0, -1, float("nan"), "small"):
+        with pytest.raises(rbocp.RbocpError, match="tol must be a number > 0"):
+            model.certify(model.solve(1), "tight", tol=tol)
     with pytest.raises(rbocp.RbocpError, match="another problem"):
         model.certify(thermal_block.problem(n=20, alpha=1).solve(1))
     with pytest.raises(rbocp.RbocpError, match="takes a solution"):
@@ -210,6 +234,16 @@ def test_a_ball_that_leaves_almost_no_room(excess):
     solution = model.solve(0.5)
     error = np.linalg.norm(solution.control.values - [1, -np.sqrt((radius - 1) * (radius + 1))])
     assert all(error in model.certify(solution, bound).control for bound in BOUNDS)
+
+
+def test_a_field_in_a_ball_that_a_rough_integral_finds_empty():
+    """The lower bound x has the norm √(1/3). At the nodes alone it would have more than the radius."""
+
+    def control(domain, v, s):
+        return rbocp.Control(domain.dx(), lower=ufl.SpatialCoordinate(domain.mesh)[0], radius=0.578)
+
+    problem = rod(control=control, observation=lambda d, v, s: rbocp.Observation(1.0, d.dx()))
+    check_all_bounds(problem, rbocp.greedy(problem, [0.0], max_iterations=1), [0.5, 1], saturated=False)
 
 
 def test_underflow_is_not_taken_for_accuracy():

@@ -7,7 +7,7 @@ import pytest
 from random_problems import random_problem
 
 import rbocp
-from rbocp.certificates.residuals import residuals_of
+from rbocp.certificates.residuals import measure
 from rbocp.model.reduced_model import contents_of
 from rbocp.model.solution import discrete_of
 from rbocp.problems import graetz_flow, thermal_block
@@ -50,10 +50,15 @@ def test_the_allowance_covers_the_error(name):
 
         r_y = vector(operators.source, theta) + exact(solution.response.load) - ay
         r_p = product(m, theta, y) - vector(operators.target, theta) - ap
-        residuals = residuals_of(certifier, solution)
-        errors = abs(exact(residuals.vectors) - np.array([r_y, r_p])).astype(float)
-        for norm, noise in zip(certifier.dual_norms(errors), residuals.roundoff, strict=True):
-            assert 0 < norm.upper <= noise
+        for count in (1, 3):
+            vectors, _, evidence = measure(
+                certifier, [solution] * count, [certifier.constants(theta)] * count
+            )
+            errors = abs(exact(vectors[:, :, count - 1].T) - np.array([r_y, r_p])).astype(float)
+            for norm, noise in zip(
+                certifier.dual_norms(errors), evidence[-1].residuals.roundoff, strict=True
+            ):
+                assert 0 < norm.upper <= noise
 
 
 def test_the_full_solve_of_a_tiny_problem_is_as_accurate_as_its_certificates():

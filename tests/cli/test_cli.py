@@ -80,7 +80,7 @@ def test_help_has_examples_that_parse(run):
 
 def test_solve_gives_the_librarys_numbers(run, model):
     solution = model.solve(1.7)
-    for bound in ("paper", "residual", "tight"):
+    for bound in ("paper", "residual", "sketch", "tight"):
         certificate = model.certify(solution, bound)
         numbers = [
             1.7,
@@ -112,6 +112,22 @@ def test_tol_extrapolation_and_an_infinite_bound(run, model):
     assert strict_json(run(f"{far} --json").out)["relative_bound"] is None
     assert "infinite; --bound tight" in run(f"{far} -o far.csv").err
     assert rows(Path("far.csv").read_text())[0]["relative_bound"] == "inf"
+
+
+def test_a_table_is_solved_to_a_tolerance(run, model):
+    model.truncate(1).save("coarse.npz")
+    values = np.linspace(0.5, 3, 11)
+    Path("t.csv").write_text("\n".join(["conductivity", *map(str, values)]))
+    table = rows(run("solve coarse.npz --table t.csv --tol 1e-7").out)
+    assert all(float(row["relative_bound"]) <= 1e-7 for row in table)
+    expected = [model.solve(mu, tol=1e-9).control.norm() for mu in values]
+    assert [float(row["control_norm"]) for row in table] == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_model_is_built_and_validated_with_the_sketch(run):
+    done = run(f"reduce {SMALL} --grid 10 --tol 1e-3 --bound sketch -o sketched.npz")
+    assert "sketch bound, which fails with probability at most 1e-12" in done.out
+    assert "every bound holds" in run(f"validate {SMALL} sketched.npz --random 3 --bound sketch").err
 
 
 def test_a_table_keeps_its_order_and_its_other_columns(run, model):

@@ -86,6 +86,8 @@ def test_integrals_match_brute_force(k):
         (u, inactive), weights = law(points, t, a, b, lam), 0.7 * weights
         np.testing.assert_allclose(load, (weights * u) @ points, atol=1e-12)
         np.testing.assert_allclose(sums[:2], [weights @ u**2, weights @ u], atol=1e-12)
+        quick_load, quick_sums, _, _ = cutting.integrate((0,) * k, cell, np.array([0.7]), t, a, b, lam, False)
+        np.testing.assert_allclose([*quick_load, *quick_sums[:2]], [*load, *sums[:2]], atol=1e-12)
         if lam:
             assert sums[cutting.ABSOLUTE] == pytest.approx(weights @ abs(u), abs=1e-12)
         # Where the switching function lies on a kink all over the cell, either slope is a derivative.
@@ -107,6 +109,18 @@ def test_distances_match_brute_force(k):
         assert cutting.squared_distance((0,) * k, cell, np.ones(1), *laws) == pytest.approx(
             expected, abs=1e-11
         )
+
+
+@pytest.mark.parametrize("upper", [False, True])
+def test_wedges_match_the_general_cut(upper):
+    rng, count = np.random.default_rng(0), 300
+    cells = rng.permuted(np.arange(4 * count, dtype=np.int32).reshape(-1, 4), axis=1)
+    bound, far = rng.normal(size=4 * count), np.full(4 * count, cutting.FAR)
+    t = bound + np.tile([1, 1, -1, -1], count) * 10 ** rng.uniform(-6, 2, 4 * count)
+    law = (t, -far, bound) if upper else (t, bound, far)
+    quick, general = (cutting.integrate((0,) * 4, cells, np.ones(count), *law, 0.0, d) for d in (False, True))
+    np.testing.assert_allclose(quick[0], general[0], rtol=1e-12, atol=1e-13)
+    np.testing.assert_allclose(quick[1][:2], general[1][:2], rtol=1e-13)
 
 
 def test_a_tiny_distance_keeps_its_digits():

@@ -9,7 +9,7 @@ import pytest
 from random_problems import random_problem
 
 import rbocp
-from rbocp.certificates.dual_norms import DualNorms
+from rbocp.certificates import dual_norms
 from rbocp.full import eigenvalues, solvers
 from rbocp.model.reduced_model import contents_of
 from rbocp.problems import graetz_flow, thermal_block
@@ -71,16 +71,16 @@ def test_the_iterative_path_gives_the_same_answers(monkeypatch):
     direct = random_problem(1, "bounds", 3, signs=True, n=6, alpha=1e-2)
     monkeypatch.setattr(solvers, "NATIVE_UP_TO", {3: 0})
     monkeypatch.setattr(solvers, "DIRECT_UP_TO", {3: 0})
-    monkeypatch.setattr(DualNorms, "_triangular", None)
+    monkeypatch.setattr(dual_norms, "ALWAYS_FACTORED", 0)
     monkeypatch.setattr(eigenvalues, "MUMPS_FROM", 0)
     iterative = random_problem(1, "bounds", 3, signs=True, n=6, alpha=1e-2)
     model = rbocp.greedy(iterative, iterative.parameters.grid(2), max_iterations=2)
-    riesz = contents_of(model).certifier.dual_norms.riesz
+    riesz = contents_of(model).certifier.dual_norms.solver
     assert iterative._solver.linear.ksp.getPC().getType() == "gamg" and not riesz.direct
     found = iterative.solve([2, 0.3])
     monkeypatch.undo()
     assert found.control.distance(direct.solve([2, 0.3]).control) < 1e-10
-    for bound in ("residual", "tight"):
+    for bound in ("residual", "sketch", "tight"):
         validation = rbocp.validate(direct, model, direct.parameters.random(2), bound=bound)
         assert not validation.violations.any()
     assert np.all(validation.effectivity <= 1.5)

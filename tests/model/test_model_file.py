@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from model_cases import plate, simple
 from model_edits import SAMPLE, contents, edited, write
-from model_numbers import assert_same, numbers
+from model_numbers import assert_compatible, assert_same, numbers
 from places import ROOT, SUPPORT
 
 import rbocp
@@ -46,7 +46,7 @@ def refused(path, cause):
 
 
 def test_a_file_of_version_1_gives_its_numbers(model):
-    assert_same(numbers(model), json.loads(SAMPLE.with_suffix(".json").read_text()))
+    assert_compatible(numbers(model), json.loads(SAMPLE.with_suffix(".json").read_text()))
     assert (model.iterations, model.dimension, model.stop_reason) == (3, 6, "max_iterations")
     assert [part.kind for part in model.solve([1, 1]).control] == ["field", "field", "actuators"]
 

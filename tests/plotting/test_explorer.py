@@ -32,6 +32,12 @@ def test_a_slider_redraws(dimension, kinds):
     assert bytes(image.value) == first, "an earlier picture left something behind"
 
 
+def test_a_random_bound_says_so():
+    reduced = model(1, "cells+actuators")
+    assert "(sketch)" in (shown := plotting.explore(reduced, bound="sketch").children[-1].value)
+    assert "1e-12" in shown and "chance" not in plotting.explore(reduced).children[-1].value
+
+
 def test_a_shown_bound_is_rounded_up():
     shown = [explorer.upward(bound) for bound in (1.2301e-7, 0.99901, 0.0, float("inf"))]
     assert shown == ["1.24e-07", "1.00e+00", "0.00e+00", "inf"]

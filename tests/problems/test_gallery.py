@@ -99,6 +99,26 @@ def test_sparse_control_against_an_optimizer():
     assert solution.cost == pytest.approx(optimum(plant, [control], 1e-3)[0], rel=1e-5)
 
 
+def test_nine_blocks_against_an_optimizer():
+    space, bcs, y, v, x = plain(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 6, 6))
+    mu = problems.nine_blocks.TEST[0]
+    k = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
+    k.interpolate(lambda x: mu.reshape(3, 3)[(3 * x[1]).astype(int), (3 * x[0]).astype(int)])
+    dx, z = ufl.dx(degree=16), ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
+    plant = Plant(
+        k * ufl.dot(ufl.grad(y), ufl.grad(v)) * dx, v * dx, bcs, y * v * dx, z * v * dx, z**2 / 2 * dx
+    )
+    control = at_points(space, 2, np.arange(72, dtype=np.int32), 24, lower=-1, upper=3)
+    blocks = problems.nine_blocks.problem(n=6)
+    assert blocks.solve(mu).cost == pytest.approx(optimum(plant, [control], 1e-2)[0], rel=1e-5)
+    np.testing.assert_allclose(problems.nine_blocks.TRAINING, blocks.parameters.random(300))
+
+
+@slow
+def test_nine_blocks_as_an_mpirun_driver(mpirun):
+    assert mpirun(2, problems.nine_blocks.__file__, timeout=400).stdout.count("stopped on tolerance") == 1
+
+
 @slow
 def test_the_sparse_control_is_neither_dense_nor_zero():
     for mu in problem("sparse_control").parameters.grid(3):

@@ -8,6 +8,7 @@ import ufl
 from random_problems import random_problem, unit_domain
 
 import rbocp
+from rbocp.control import tree
 from rbocp.control.cutting import ABSOLUTE
 from rbocp.reduced.basis import Basis
 
@@ -17,24 +18,35 @@ def smooth_vectors(operators, rng, count):
     return np.sin(rng.uniform(-5, 5, (count, points.shape[1])) @ points.T + rng.uniform(0, 6, (count, 1)))
 
 
-def compare(operators, rng):
-    vectors = smooth_vectors(operators, rng, 7)
+def compare(operators, rng, count=7):
+    vectors = smooth_vectors(operators, rng, count)
+    functions = rng.normal(size=(5, operators.size))
     whole = Basis.of(operators, vectors[:3]).extended(vectors[3:4]).extended(vectors[4:])
+    sketched = [control.sketched(operators.space.padded(functions).T, count) for control in whole.controls]
     for trial, mu in enumerate(operators.box.random(24, seed=1)):
-        theta, basis = operators.table(mu), whole.truncated(rng.integers(1, 8))
-        p, rows = rng.normal(size=len(basis)), basis.vectors
+        theta, basis = operators.table(mu), whole.truncated(rng.integers(count - 6, count + 1))
+        rows = basis.vectors
+        p = rng.normal(size=len(basis)) * np.where(np.arange(len(basis)) < 7, 1, 0.01)
         setting = -(10 ** rng.uniform(-1, 1)), rng.normal() * (trial % 2), 0.3 * (trial % 3 == 0)
-        for tree, plain in zip(basis.law(theta).integrators, operators.law(theta).integrators, strict=True):
-            found, expected = tree.moments(p, *setting, True), plain.moments(p @ rows, *setting, True)
+        laws = basis.law(theta), operators.law(theta)
+        for projected, plain, tests in zip(*(law.integrators for law in laws), sketched, strict=True):
+            found, expected = projected.moments(p, *setting, True), plain.moments(p @ rows, *setting, True)
             if not setting[2]:
                 found.sums[ABSOLUTE] = expected.sums[ABSOLUTE]
             close = {"rtol": 1e-11, "atol": 1e-12}
             np.testing.assert_allclose(found.load, rows @ expected.load, **close)
-            np.testing.assert_allclose(tree.moments(p, *setting, False).load, found.load, **close)
+            np.testing.assert_allclose(projected.moments(p, *setting, False).load, found.load, **close)
             np.testing.assert_allclose(found.sums, expected.sums, **close)
             if expected.free is not None:
                 np.testing.assert_allclose(found.free, expected.free @ rows.T, **close)
             np.testing.assert_allclose(found.matrix, rows @ expected.matrix @ rows.T, **close)
+            # Small moves keep the band of cells along the kinks, and large ones must not.
+            for move in (1e-6, 1e-3, 0.1):
+                q = p * (1 + move * rng.normal(size=len(p)))
+                moved = setting[0], setting[1] + move * (trial % 2), setting[2] * (1 + move)
+                load, tester = plain.moments(q @ rows, *moved, False).load, tests.at(theta, projected)
+                np.testing.assert_allclose(tester.moments(q, *moved, False).load, rows @ load, **close)
+                np.testing.assert_allclose(tester.tested(q, *moved)[0], functions @ load, **close)
 
 
 @pytest.mark.parametrize(
@@ -51,6 +63,21 @@ def compare(operators, rng):
 )
 def test_tree_equals_plain_pass(dimension, n, kind):
     compare(random_problem(0, kind, dimension, n=n)._operators, np.random.default_rng(n))
+
+
+@pytest.mark.parametrize(("dimension", "n"), [(2, 48), (3, 10)])
+def test_a_large_basis_in_short_stretches(dimension, n, monkeypatch):
+    monkeypatch.setattr(tree, "STRETCH_BYTES", 100_000)
+    compare(random_problem(0, "bounds", dimension, n=n)._operators, np.random.default_rng(n), count=70)
+
+
+def test_the_memory_grows_like_the_basis():
+    operators = random_problem(0, "bounds", 2, n=64)._operators
+    vectors = smooth_vectors(operators, np.random.default_rng(0), 320)
+    for count in (10, 40, 80, 160, 320):
+        stored = Basis.of(operators, vectors[:count]).controls[0].tree
+        size = sum(array.nbytes for array in vars(stored).values() if isinstance(array, np.ndarray))
+        assert size < 8 * vectors[:count].nbytes
 
 
 def test_many_patches_jumping_bounds_and_equal_bounds():

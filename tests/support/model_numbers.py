@@ -27,6 +27,16 @@ def numbers(model, points=POINTS):
     return found
 
 
+def assert_compatible(found, expected):
+    """As `assert_same`, but the intervals of `tight` need only overlap: they depend on how it refines."""
+    assert_same(found, {name: values for name, values in expected.items() if name != "tight"})
+    ours, theirs = (
+        np.reshape(each["tight"], (-1, 11))[:, :10].reshape(-1, 5, 2) for each in (found, expected)
+    )
+    assert np.all(np.maximum(ours[..., 0], theirs[..., 0]) <= np.minimum(ours[..., 1], theirs[..., 1]))
+    assert np.all(ours[:, 0, 1] <= 1.5 * ours[:, 0, 0])
+
+
 def assert_same(found, expected):
     """A bound is a difference of numbers of order one, so it has their round-off."""
     for name, values in expected.items():

@@ -49,7 +49,11 @@ for name, problem in problems.items():
     assert not validation.violations.any()
     entry["numbers"] += validation.cost[0].tolist()
     entry["bounds"] = [step.bound for step in model.history] + validation.control_upper.ravel().tolist()
+    entry["bounds"] += model.certify(model.solve(mu), "sketch").control
     if name == "thermal":
+        sketched = rbocp.greedy(problem, training, tol=1e-3, bound="sketch")
+        entry["chosen"].append([step.mu.tolist() for step in sketched.history])
+        entry["bounds"].append(sketched.history[-1].bound)
         entry["numbers"].append(rbocp.pod(problem, training[::8], max_iterations=3).solve(mu).cost)
 
 everyone = MPI.COMM_WORLD.gather(results)
