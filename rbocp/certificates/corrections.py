@@ -76,6 +76,8 @@ class _Iteration:
         self.coarse = CoarseSolver(basis.leading, interacting)
         # A weak interaction leaves a nearly symmetric system, for which the last direction is enough.
         self.interacts = np.array([lane in self.coarse.factors for lane in range(width)])
+        # With factors, the images alone give all products.
+        self.needs_loads = self.interacts.any() or self.norms.factors is None
         self.kept = min(KEPT, 2 + KEPT_UNKNOWNS // len(self.steps)) if self.interacts.any() else 1
 
     def _products(self, loads: np.ndarray, images: np.ndarray, other_images: np.ndarray) -> np.ndarray:
@@ -100,13 +102,16 @@ class _Iteration:
             overlap = _quotients(self._products(loads, images, earlier.images), earlier.square, moving)
             if earlier is not self.earlier[-1]:
                 overlap *= self.interacts
-            for new, old in zip((direction, loads, images), earlier[:3], strict=True):
-                add_multiple(new, -overlap, old)
+            add_multiple(direction, -overlap, earlier.steps)
+            add_multiple(images, -overlap, earlier.images)
+            if self.needs_loads:
+                add_multiple(loads, -overlap, earlier.loads)
         square = self._products(loads, images, images)
         length = _quotients(self._products(loads, images, self.images), square, moving)
         add_multiple(self.steps, length, direction)
-        add_multiple(self.residuals, -length, loads)
         add_multiple(self.images, -length, images)
+        if self.needs_loads:
+            add_multiple(self.residuals, -length, loads)
         self.earlier = [*self.earlier, _Direction(direction, loads, images, square)][-self.kept :]
 
     def bounds(self) -> np.ndarray:

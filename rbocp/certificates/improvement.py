@@ -36,9 +36,7 @@ class Better(NamedTuple):
 
     certificate: Certificate  # of its own errors
     norm: float  # of its control
-    distances: tuple[
-        float, float, float
-    ]  # of its control, state and adjoint from those of the first solution
+    distances: tuple[float, float, float]  # of its control, state and adjoint from the first solution's
     exact: bool = True  # or else the distance of the controls is only an upper bound
 
 
@@ -56,19 +54,21 @@ class Case:
     stalled: bool = False  # whether corrections have stopped helping
 
     @property
+    def enough(self) -> float:
+        """The bound of the best solution that would meet the goal."""
+        last = self.findings[-1]
+        return self.goal.radius(last.distances[0], last.norm)
+
+    @property
     def done(self) -> bool:
         """Whether the goal is met."""
-        certificate, norm, distances, _ = self.findings[-1]
-        return certificate.control.upper <= self.goal.radius(distances[0], norm)
+        return self.best.certificate.control.upper <= self.enough
 
     @property
     def ended(self) -> bool:
         """Whether the goal is met, or is out of reach."""
-        return (
-            self.done
-            or self.findings[-1].certificate.roundoff
-            or self.findings[0].certificate.control.upper == math.inf
-        )
+        at_roundoff = self.best.certificate.roundoff and (self.stalled or self.enough <= self.floor)
+        return self.done or at_roundoff or self.best.certificate.control.upper == math.inf
 
     def note(self, found: Round) -> None:
         """Measure the distance to a better solution, and keep that."""
@@ -87,14 +87,13 @@ class Case:
         """Fill in the distance of the controls. A cheap upper bound will do if it proves a tolerance."""
         first = self.solution
         error = better.certificate.control.upper
-        if error < self.goal.radius(0.0, better.norm):
+        tolerated = self.goal.radius(0.0, better.norm)
+        if error < tolerated:
             # The control law is a projection of −B*p/α, which brings no two points further apart.
             integrators: Sequence[Any] = first.law.integrators
             moved = solution.adjoint - first.adjoint
             most = math.sqrt(sum(each.square(moved) for each in integrators)) / first.law.alpha + self.slack
-            if self.goal.radius(0.0, better.norm) >= most + error and error <= self.goal.radius(
-                most, better.norm
-            ):
+            if most + error <= tolerated and error <= self.goal.radius(most, better.norm):
                 return better._replace(distances=(most, *better.distances[1:]), exact=False)
         distance = math.sqrt(squared_distance(first.parts, solution.parts))
         return better._replace(distances=(distance, *better.distances[1:]))
@@ -126,7 +125,7 @@ class Case:
         """Return the bound, round-off aside, at which corrections that move the control so far may end."""
         certificate, norm, distances, _ = self.findings[-1]
         enough = max(AIM * self.goal.radius(max(distances[0], moved), norm), ROUGHNESS * moved)
-        return max(min(enough, LEAST_GAIN * certificate.control.upper) - self.floor, self.floor / 4)
+        return max(min(enough, LEAST_GAIN * certificate.control.upper) - self.floor, self.floor / 20)
 
     def corrected(self, steps: np.ndarray) -> DiscreteSolution:
         """Return the best solution, moved by steps[unknown, state or adjoint]."""

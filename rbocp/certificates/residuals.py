@@ -19,7 +19,7 @@ from rbocp.certificates.lanes import TOGETHER, per_solution
 from rbocp.certificates.products import coefficients, form_residuals
 from rbocp.certificates.stability import StabilityConstants
 from rbocp.control.law import EPSILON, Response
-from rbocp.discrete.solution import DiscreteSolution, expand_together
+from rbocp.discrete.solution import DiscreteSolution
 
 T = TypeVar("T")
 # Squares of tiny numbers underflow, so nothing below this is claimed, unless all is exactly zero.
@@ -93,9 +93,8 @@ def measure(
     """Form the residuals of one group of solutions, and enclose their dual norms."""
     operators = certifier.operators
     width = 1 if len(solutions) == 1 else TOGETHER
-    expand_together(solutions)
     pairs = np.zeros((operators.size, 2, width))
-    vectors = np.zeros_like(pairs)
+    vectors = np.zeros(pairs.shape)
     for lane, solution in enumerate(solutions):
         pairs[:, 0, lane] = solution.state
         pairs[:, 1, lane] = solution.adjoint

@@ -1,6 +1,6 @@
 """An optimal solution as plain arrays, full or reduced. Users get it wrapped in an `rbocp.Solution`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -93,17 +93,6 @@ class DiscreteSolution:
         return replace(
             self, operators=operators, theta=theta, optimum=optimum, vectors=None, reduced_law=None
         )
-
-
-def expand_together(solutions: Sequence[DiscreteSolution]) -> None:
-    """Build the states and adjoints of the solutions on the first one's basis, in one pass over it."""
-    vectors = solutions[0].vectors
-    waiting = [each for each in solutions if each.vectors is vectors and "adjoint" not in vars(each)]
-    if vectors is not None and waiting:
-        rows = np.array([vector for each in waiting for vector in each.optimum[:2]]) @ vectors
-        for solution, state, adjoint in zip(waiting, rows[::2], rows[1::2], strict=True):
-            solution.state = state
-            solution.adjoint = adjoint
 
 
 def squared_distance(first: list[Part], second: list[Part]) -> float:

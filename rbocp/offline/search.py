@@ -19,7 +19,6 @@ from rbocp.model.solution import Solution
 from rbocp.offline.findings import Findings, Verdict
 from rbocp.offline.training import TrainingSet
 from rbocp.parallel import collective, from_all
-from rbocp.reduced.large import LARGE
 
 # Per iteration, how many suspects get a bound. A sharp one ranks them better, and so needs fewer. So does a
 # large mesh, where a bound is dear, and a large basis, where the choice matters less.
@@ -28,6 +27,7 @@ ENCLOSED = 12
 ON_LARGE_MESH = 8
 ON_LARGE_BASIS = 4
 LARGE_MESH = 100_000
+LARGE_BASIS = 48
 # A sharp bound encloses an error above the tolerance within this factor.
 FACTOR = 1.5
 # How many points a rank solves before it certifies them. One kind of work at a time stays in the cache.
@@ -102,7 +102,7 @@ class Search:
         """Return how many points are looked at first."""
         count = SCREENED
         if self.bound.assess is not None:
-            count = ON_LARGE_BASIS if model.dimension >= LARGE else ENCLOSED
+            count = ON_LARGE_BASIS if model.dimension >= LARGE_BASIS else ENCLOSED
         return min(count, ON_LARGE_MESH) if model.unknowns > LARGE_MESH else count
 
     def sweep(

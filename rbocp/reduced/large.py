@@ -4,7 +4,9 @@ A rough law, which takes the control at a few points, brings Newton's method clo
 derivative then steers the exact steps, and Anderson's extrapolation makes up for what it misses.
 """
 
+import math
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgels
@@ -17,7 +19,9 @@ from rbocp.reduced.galerkin import GalerkinSystem, Projected, TooStiff, projecte
 
 # From this many vectors on, a basis is large.
 LARGE = 64
-ROUGH_TOLERANCE = 1e-2
+ROUGH_TOLERANCE = 2e-2
+# Extrapolated steps shrink ever faster, so the error that is left is about ten times smaller than this.
+TOLERANCE = 2e-10
 ROUGH_STEPS = 30
 # How many earlier steps an extrapolation uses.
 DEPTH = 3
@@ -30,6 +34,14 @@ class _RoughlySteered(GalerkinSystem):
     # The adjoints and plain steps while a rough derivative steers the exact law, and otherwise None.
     history: list[tuple[np.ndarray, np.ndarray]] | None = None
 
+    def norm(self, p: np.ndarray) -> float:
+        """Return the lumped L² norm as if the basis were orthogonal in it, which spares reading a matrix."""
+        return math.sqrt((p * p).dot(self._squared_norms))
+
+    @cached_property
+    def _squared_norms(self) -> np.ndarray:
+        return self.data.metric.diagonal().copy()
+
     def approach(self, p: np.ndarray) -> np.ndarray:
         """Return an adjoint that roughly solves the system."""
         return newton(self, Start(p, close=True), ROUGH_STEPS, ROUGH_TOLERANCE)[0]
@@ -38,7 +50,7 @@ class _RoughlySteered(GalerkinSystem):
         """Go on from a rough solution with the exact law, and at first with the rough derivative."""
         self.respond = law.respond
         self.history = []
-        return self.solve(Start(p, law.respond(p), close=True), max_steps)
+        return self.solve(Start(p, law.respond(p), close=True), max_steps, TOLERANCE)
 
     def step(self, p: np.ndarray, response: Response) -> np.ndarray:
         if response.derivative is not None:

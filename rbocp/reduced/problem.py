@@ -56,7 +56,7 @@ class ReducedProblem:
         distances = [math.dist(unit, point) for point in self._in_unit_box]
         nearest, *others = sorted(range(len(distances)), key=distances.__getitem__)[:2]
         optimum = None
-        if len(basis) >= LARGE:
+        if len(basis) >= LARGE and distances[nearest] > 0:  # A snapshot is its own best start.
             optimum = solve_large(basis, theta, data, self._adjoints[nearest], max_steps)
         if optimum is None:
             law = basis.recent_law(theta)

@@ -24,7 +24,7 @@ def blocks():
 
 
 def test_nine_blocks_needs_no_exact_derivative(blocks, monkeypatch):
-    samples = [*nine_blocks.TEST[:8], blocks.history[5].mu]
+    samples = nine_blocks.TEST[:8]
     with monkeypatch.context() as patch:
         patch.setattr(reduced_problem, "LARGE", np.inf)
         expected = [blocks.solve(mu) for mu in samples]
