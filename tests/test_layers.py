@@ -113,7 +113,7 @@ def test_only_the_control_layer_and_its_builders_know_the_kinds():
 
 
 def test_nothing_branches_on_the_name_of_a_bound_or_of_a_kind():
-    names = {"paper", "residual", "tight", "field", "actuators"}
+    names = {"paper", "residual", "tight", "sketch", "field", "actuators"}
     for module, tree in sources(PACKAGE).items():
         comparisons = [node for node in ast.walk(tree) if isinstance(node, ast.Compare)]
         constants = {

@@ -18,7 +18,7 @@ from plain_problems import CELLS, FACETS, RANGES, Case, Setting, create_mesh, de
 
 import rbocp
 
-BOUNDS = ["residual", "tight", "paper"]
+BOUNDS = ["residual", "tight", "sketch", "paper"]
 ALL_KINDS = ["free", "bounds", "boundary", "ball", "budget", "sparse", "actuators", "projection", "several"]
 ALL_KINDS += ["sparse_ball", "sparse_budget", "interface"]
 # Features come in groups, because every new form costs a compilation.

@@ -43,7 +43,7 @@ def check(seed, units, comm=MPI.COMM_SELF):
         assert state == pytest.approx(right.state(inside), abs=accuracy)
 
         reduced = model.solve(mu)
-        for bound in ("paper", "residual", "tight"):
+        for bound in ("paper", "residual", "sketch", "tight"):
             certificate = model.certify(reduced, bound)
             assert right.cost * units.cost(dimension) in certificate.cost
             assert abs(reduced.control.norm() - right.control.norm() * norm_unit) <= certificate.control.upper

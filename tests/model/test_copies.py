@@ -33,7 +33,7 @@ def test_a_model(built, duplicate, tmp_path):
     )
     assert twin.history[0].mu["k"] == model.history[0].mu["k"]
     assert twin.solve(MU).cost == pytest.approx(model.solve(MU).cost, rel=1e-13)
-    for bound in ("paper", "residual", "tight"):
+    for bound in ("paper", "residual", "sketch", "tight"):
         right = model.certify(model.solve(MU), bound).control.upper
         assert twin.certify(twin.solve(MU), bound).control.upper == pytest.approx(right, rel=1e-6)
     twin.save(tmp_path / "twin.npz")

@@ -68,7 +68,7 @@ def test_a_build_moves_between_rank_counts_and_to_a_bare_process(stages, problem
 
 
 @pytest.mark.parametrize(
-    "bound", ["tight", *(pytest.param(b, marks=pytest.mark.slow) for b in ("paper", "residual"))]
+    "bound", ["tight", *(pytest.param(b, marks=pytest.mark.slow) for b in ("paper", "residual", "sketch"))]
 )
 def test_a_run_stopped_after_every_iteration_ends_as_an_unbroken_one(bound, tmp_path, monkeypatch):
     problem, path = simple(), tmp_path / "model.npz"

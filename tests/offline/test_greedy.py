@@ -25,7 +25,7 @@ def worst_error(problem, model, samples):
 
 
 @pytest.mark.parametrize("build", [rbocp.greedy, rbocp.pod])
-@pytest.mark.parametrize("bound", ["tight", "residual", "paper"])
+@pytest.mark.parametrize("bound", ["tight", "residual", "sketch", "paper"])
 def test_full_solves_confirm_the_tolerance(channel, build, bound):
     training = channel.parameters.grid(8, 6)
     model = build(channel, training, tol=2e-2, bound=bound)
@@ -105,7 +105,7 @@ def rod(target, **control):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("build", [rbocp.greedy, rbocp.pod])
-@pytest.mark.parametrize("bound", ["tight", "residual", "paper"])
+@pytest.mark.parametrize("bound", ["tight", "residual", "sketch", "paper"])
 @pytest.mark.parametrize("target", [0.0, -1.0])
 def test_a_zero_control_ends(build, bound, target):
     problem = rod(lambda s: target, lower=0)

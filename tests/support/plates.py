@@ -64,6 +64,6 @@ def assert_same_problem(problem, reference, mu=1.7, rel=1e-10, tol=1e-6):
     assert model.stop_reason == "tolerance", model.message
     solution = model.solve(mu)
     assert abs(solution.control.norm() / right.control.norm() - 1) <= tol + rel
-    for bound in ("residual", "tight"):
+    for bound in ("residual", "sketch", "tight"):
         assert right.cost in model.certify(solution, bound).cost
     return model
