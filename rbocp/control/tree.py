@@ -43,7 +43,7 @@ def leaf_size(cells: Array, dimension: int) -> int:
     count, corners = cells.shape
     cells_per_node = (1, 1, 2, 6)[corners - 1]
     size = ORDERED_DOWN_TO * (1 if count <= MANY_CELLS else 3 if corners == 4 else 2)
-    while dimension >= LONG_ROWS and size < 0.55 * dimension * cells_per_node:
+    while dimension >= LONG_ROWS and size < 0.5 * dimension * cells_per_node:
         size *= 2
     return min(size, LARGEST_LEAF)
 

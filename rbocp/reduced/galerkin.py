@@ -83,7 +83,7 @@ class GalerkinSystem(_DenseSystem):
                 raise RbocpError(
                     "the form a is not coercive at this parameter: its reduced matrix is singular"
                 )
-            self.inverse = dgetri(lu, pivots)[0]
+            self.inverse = dgetri(lu, pivots, lwork=64 * len(lu))[0]  # with room to work in blocks
             self.S = self.inverse.T.dot(data.M.dot(self.inverse))
 
     def solve(self, start: Start, max_steps: int = MAX_STEPS, tolerance: float = TOLERANCE) -> Optimum:

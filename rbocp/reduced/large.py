@@ -20,8 +20,6 @@ from rbocp.reduced.galerkin import GalerkinSystem, Projected, TooStiff, projecte
 # From this many vectors on, a basis is large.
 LARGE = 64
 ROUGH_TOLERANCE = 2e-2
-# Extrapolated steps shrink ever faster, so the error that is left is about ten times smaller than this.
-TOLERANCE = 2e-10
 ROUGH_STEPS = 30
 # How many earlier steps an extrapolation uses.
 DEPTH = 3
@@ -50,7 +48,7 @@ class _RoughlySteered(GalerkinSystem):
         """Go on from a rough solution with the exact law, and at first with the rough derivative."""
         self.respond = law.respond
         self.history = []
-        return self.solve(Start(p, law.respond(p), close=True), max_steps, TOLERANCE)
+        return self.solve(Start(p, law.respond(p), close=True), max_steps)
 
     def step(self, p: np.ndarray, response: Response) -> np.ndarray:
         if response.derivative is not None:

@@ -93,8 +93,8 @@ class ReducedProblem:
         there = self._law_at(index)
         first = [(1.0, there.matrix)]
         second = first
-        if other is not None:
-            share = _share_of_way(unit, self._in_unit_box[index], self._in_unit_box[other])
+        points = self._in_unit_box
+        if other is not None and (share := _share_of_way(unit, points[index], points[other])):
             towards = self._law_at(other).matrix
             first = [(1 - share / 2, there.matrix), (share / 2, towards)]
             second = [(1 - share, there.matrix), (share, towards)]
@@ -103,7 +103,11 @@ class ReducedProblem:
 
 
 def _share_of_way(point: Sequence[float], start: Sequence[float], end: Sequence[float]) -> float:
-    """Return how far along the line from `start` to `end` a point lies, as a share between −1 and 1."""
+    """Return how far along the line from `start` to `end` a point lies, as a share between −1 and 1.
+
+    Return 0 if the point lies more beside the line than along it, as is usual with many parameters.
+    """
     length = math.dist(start, end)
-    along = math.dist(start, point) ** 2 + length**2 - math.dist(end, point) ** 2
-    return min(max(along / (2 * length**2), -1.0), 1.0) if length else 0.0
+    distance = math.dist(start, point)
+    along = (distance**2 + length**2 - math.dist(end, point) ** 2) / (2 * length) if length else 0.0
+    return min(max(along / length, -1.0), 1.0) if 2 * along**2 > distance**2 else 0.0
