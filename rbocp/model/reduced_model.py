@@ -325,13 +325,16 @@ def in_batches(
 ) -> list[T]:
     """Apply a function of a `Bound` to solutions that need no check, a few at a time."""
     contents = contents_of(model)
-    results = []
-    for first in range(0, len(solutions), BATCH):
-        batch = [
-            discrete_of(entry).in_terms_of(contents.operators) for entry in solutions[first : first + BATCH]
-        ]
-        results += work(contents.certifier, contents.reduced.basis, batch, goal)
-    return results
+    discrete = [discrete_of(entry) for entry in solutions]
+    # A batch takes as many steps as its hardest member, and similar parameters are similarly hard.
+    order = sorted(range(len(discrete)), key=lambda place: discrete[place].mu.tolist())
+    results: dict[int, T] = {}
+    for first in range(0, len(order), BATCH):
+        places = order[first : first + BATCH]
+        batch = [discrete[place].in_terms_of(contents.operators) for place in places]
+        found = work(contents.certifier, contents.reduced.basis, batch, goal)
+        results.update(zip(places, found, strict=True))
+    return [results[place] for place in range(len(order))]
 
 
 @one_thread
