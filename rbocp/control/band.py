@@ -140,24 +140,28 @@ def add_band(
     slopes: Array,
     shift: float,
     lam: float,
-) -> Array:
-    """Add the band's share to the load on the basis and to the `sums`, and return its nodal load."""
-    result = np.empty(len(leaves.nodes))
+    t: Array,
+    nodal_load: Array,
+) -> None:
+    """Add gain·V·slopes + shift to t, and update the band's `nodal_load`, and its `load` on the basis.
+
+    From zeros in all three, that integrates the band. Its integrals are added to the `sums`.
+    """
     no: Any = np.bool_(False)  # A literal would make Numba compile the kernels below once more.
     for stretch in range(len(leaves.starts) - 1):
         cells = slice(leaves.starts[stretch, 0], leaves.starts[stretch + 1, 0])
         own = slice(leaves.starts[stretch, 1], leaves.starts[stretch + 1, 1])
         nodes, gains, a, b = leaves.nodes[own], leaves.gains[own], leaves.lower[own], leaves.upper[own]
-        t = switching(vectors, nodes, gains, slopes, shift)
-        nodal_load, more, _, _ = integrate(
-            shape, leaves.cells[cells], leaves.volumes[cells], t, a, b, lam, no
-        )
-        add_tested(load, vectors, nodes, gains, nodal_load, no)
+        own_t, own_load = t[own], nodal_load[own]
+        change = switching(vectors, nodes, gains, slopes, shift)
         for m in range(len(nodes)):
-            result[own.start + m] = nodal_load[m]
+            own_t[m] += change[m]
+        new, more, _, _ = integrate(shape, leaves.cells[cells], leaves.volumes[cells], own_t, a, b, lam, no)
+        for m in range(len(nodes)):
+            change[m], own_load[m] = new[m] - own_load[m], new[m]
+        add_tested(load, vectors, nodes, gains, change, no)
         for index in range(len(sums)):
             sums[index] += more[index]
-    return result
 
 
 def add_band_with_derivative(

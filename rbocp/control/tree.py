@@ -33,6 +33,8 @@ LARGEST_LEAF = 16_000
 MARGIN = 0.04
 # What the nodes of a stretch of the band may take, with their rows of the basis and a dozen other numbers.
 STRETCH_BYTES = 500_000
+# If its long rows take more than this, a pass over the band mostly waits for memory.
+LARGE_BAND_BYTES = 8_000_000
 
 
 def leaf_size(cells: Array, dimension: int) -> int:
@@ -91,6 +93,12 @@ class ClusterTree:
         return self.vectors[:, : READ_AT_NODES if self.vectors.shape[1] >= LONG_ROWS else 0].copy()
 
     @cached_property
+    def rounded(self) -> Array:
+        """The basis in single precision, unless its magnitude is extreme."""
+        ordinary = 1e-20 < self.extents[0].max() < 1e20
+        return self.vectors.astype(np.float32) if ordinary else self.vectors
+
+    @cached_property
     def extents(self) -> tuple[Array, Array]:
         """Per basis vector, its largest magnitude on the clusters, and its mean radius on the leaves."""
         centres, radii = self.enclosures[:, :, self.known.shape[1] :].transpose(1, 0, 2)
@@ -112,6 +120,23 @@ class Band(NamedTuple):
     leaves: Leaves
 
 
+class _Pass(NamedTuple):
+    """A pass over a band for one switching function, and what it has left."""
+
+    band: Band
+    slopes: Array
+    shift: float
+    t: Array  # per node of the band
+    nodal_load: Array
+    load: Array  # on the basis
+
+    @classmethod
+    def at_zero(cls, band: Band) -> Self:
+        """Return the start for a first pass."""
+        nodes, dimension = len(band.leaves.nodes), len(band.slopes)
+        return cls(band, np.zeros(dimension), 0.0, np.zeros(nodes), np.zeros(nodes), np.zeros(dimension))
+
+
 @dataclass(eq=False)
 class TreeIntegrator:
     """A field at one μ on a reduced basis. It keeps its last band, which serves the late steps of a solve."""
@@ -120,6 +145,7 @@ class TreeIntegrator:
     patches: Patches
     coupled: bool  # whether a ball or a budget needs the inactive set's loads
     band: Band | None = None
+    _last: _Pass | None = None  # kept only for a large band
 
     def __post_init__(self) -> None:
         self._largest_gain = max(map(abs, self.patches.gains.tolist()))
@@ -154,18 +180,29 @@ class TreeIntegrator:
 
     def loads(self, slopes: Array, shift: float, threshold: float) -> tuple[Moments, Band, Array]:
         """Return the moments without the derivative, the band that was used, and the load on its nodes."""
-        band = self.band_for(slopes, shift, threshold)
-        load, sums, _ = settled_moments(*band.settled, slopes, shift, threshold)
+        start = _Pass.at_zero(self.band_for(slopes, shift, threshold))
+        return self._go_on(start, self.tree.vectors, slopes, shift, threshold), start.band, start.nodal_load
+
+    def _go_on(self, last: _Pass, vectors: Array, slopes: Array, shift: float, threshold: float) -> Moments:
+        """Go from the last pass, whose arrays are updated, to this t. `vectors` multiply only the change."""
+        band, last_slopes, last_shift, t, nodal_load, load = last
+        settled_load, sums, _ = settled_moments(*band.settled, slopes, shift, threshold)
         shape = shape_of(band.leaves.cells)
-        nodal_load = add_band(load, sums, shape, band.leaves, self.tree.vectors, slopes, shift, threshold)
-        return Moments(load, sums), band, nodal_load
+        change = (slopes - last_slopes, shift - last_shift)
+        add_band(load, sums, shape, band.leaves, vectors, *change, threshold, t, nodal_load)
+        if len(slopes) >= LONG_ROWS and 8 * len(slopes) * len(t) > LARGE_BAND_BYTES:
+            self._last = last._replace(slopes=slopes, shift=shift)
+        return Moments(settled_load + load, sums)
 
     def moments(self, p: Array, scale: float, shift: float, threshold: float, derivative: bool) -> Moments:
         """Integrate the control that belongs to the adjoint with the coefficients `p`."""
         slopes = scale * p
-        if not derivative:
-            return self.loads(slopes, shift, threshold)[0]
         band = self.band_for(slopes, shift, threshold)
+        if not derivative:
+            if self._last is not None and self._last.band is band:
+                # Within the band's margin a change is so small that single precision will do for it.
+                return self._go_on(self._last, self.tree.rounded, slopes, shift, threshold)
+            return self._go_on(_Pass.at_zero(band), self.tree.vectors, slopes, shift, threshold)
         load, sums, free = settled_moments(*band.settled, slopes, shift, threshold)
         moments = Moments(load, sums, free if self.coupled else None, band.settled.gram.copy())
         add_band_with_derivative(moments, band.leaves, self.tree.vectors, slopes, shift, threshold)

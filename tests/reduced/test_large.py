@@ -23,7 +23,8 @@ def blocks():
     return rbocp.greedy(nine_blocks.problem(n=36), nine_blocks.TRAINING[:36], tol=0, max_iterations=34)
 
 
-def test_nine_blocks_needs_no_exact_derivative(blocks, monkeypatch):
+@pytest.mark.parametrize("large_band", [np.inf, 0])
+def test_nine_blocks_needs_no_exact_derivative(blocks, large_band, monkeypatch):
     samples = nine_blocks.TEST[:8]
     with monkeypatch.context() as patch:
         patch.setattr(reduced_problem, "LARGE", np.inf)
@@ -35,6 +36,7 @@ def test_nine_blocks_needs_no_exact_derivative(blocks, monkeypatch):
         return moments(self, *arguments)
 
     monkeypatch.setattr(TreeIntegrator, "moments", without_derivative)
+    monkeypatch.setattr("rbocp.control.tree.LARGE_BAND_BYTES", large_band)
     assert blocks.dimension == 68
     assert_same_solutions([blocks.solve(mu) for mu in samples], expected)
 

@@ -71,6 +71,27 @@ def test_a_large_basis_in_short_stretches(dimension, n, monkeypatch):
     compare(random_problem(0, "bounds", dimension, n=n)._operators, np.random.default_rng(n), count=70)
 
 
+@pytest.mark.parametrize("magnitude", [1.0, 1e-50])
+def test_single_precision_rounds_only_the_change(magnitude, monkeypatch):
+    monkeypatch.setattr(tree, "LARGE_BAND_BYTES", 0)
+    operators = random_problem(0, "bounds", 2, n=48)._operators
+    rng = np.random.default_rng(0)
+    rows = smooth_vectors(operators, rng, 70)
+    theta = operators.table(operators.box.reference)
+    (projected,) = Basis.of(operators, magnitude * rows).law(theta).integrators
+    (plain,) = operators.law(theta).integrators
+    p = rng.normal(size=70) * np.where(np.arange(70) < 7, 1, 0.01)
+    bands = []
+    for move in (0, 1e-5, 1e-7, 1e-9, 0.1):
+        p = p * (1 + move * rng.normal(size=70))
+        found = projected.moments(p / magnitude, -1.0, move, 0.0, False)
+        expected = plain.moments(p @ rows, -1.0, move, 0.0, False)
+        np.testing.assert_allclose(found.load / magnitude, rows @ expected.load, rtol=1e-11, atol=1e-12)
+        bands.append(projected.band)
+    assert bands[0] is bands[3] is not bands[4]
+    assert vars(projected.tree)["rounded"].dtype == (np.float32 if magnitude == 1 else float)
+
+
 def test_the_memory_grows_like_the_basis():
     operators = random_problem(0, "bounds", 2, n=64)._operators
     vectors = smooth_vectors(operators, np.random.default_rng(0), 320)
