@@ -20,9 +20,9 @@ import numpy as np
 
 from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.channel import NONE, Layout, Moments, Rule, Support, VectorPart
-from rbocp.control.cutting import SUMS, pointwise
 from rbocp.control.law import SUMMED
 from rbocp.control.mesh import Mesh
+from rbocp.control.regimes import SUMS, pointwise
 from rbocp.errors import RbocpError
 
 

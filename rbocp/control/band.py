@@ -11,9 +11,10 @@ import numpy as np
 
 from rbocp.control.channel import Moments
 from rbocp.control.clusters import CELL_START, CELL_STOP, NODE_START, NODE_STOP, Array, Clusters
-from rbocp.control.cutting import Shape, integrate, shape_of
+from rbocp.control.cutting import integrate
 from rbocp.control.jit import kernel
 from rbocp.control.prefetching import prefetch
+from rbocp.control.regimes import Shape, shape_of
 from rbocp.control.settling import Patches
 
 _PLACES = 8192

@@ -75,7 +75,7 @@ class Moments(NamedTuple):
     load : numpy.ndarray
         b(u, v) for each test function v.
     sums : numpy.ndarray
-        ∫u², ∫u, ∫|u|, ∫χ and ∫χu², over all processes. `cutting.SQUARE` and its like index it. With no
+        ∫u², ∫u, ∫|u|, ∫χ and ∫χu², over all processes. `regimes.SQUARE` and its like index it. With no
         `Rule`, only the first matters.
     free : numpy.ndarray or None
         The rows b(χ, v) and b(χ u, v). Only a radius or a budget needs them.

@@ -17,11 +17,12 @@ import numpy as np
 from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.channel import NONE, Layout, Moments, Rule, Support
 from rbocp.control.clusters import Clusters
-from rbocp.control.cutting import FAR, integrate, shape_of, squared_norm
+from rbocp.control.cutting import integrate, squared_norm
 from rbocp.control.field_function import FieldControl
 from rbocp.control.lumping import LumpedBasis, LumpedNodes, Lumps
 from rbocp.control.mesh import Mesh
 from rbocp.control.node_map import NodeMap
+from rbocp.control.regimes import FAR, shape_of
 from rbocp.control.settling import Patches
 from rbocp.control.sketching import SketchFunctions
 from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from rbocp.control.channel import ActiveSet, FieldPart, Part, Pieces
-from rbocp.control.cutting import LOWER, UPPER, ZERO, cut, pointwise, shape_of, squared_distance
+from rbocp.control.cutting import cut, squared_distance
 from rbocp.control.mesh import Locator, simplex_volumes
+from rbocp.control.regimes import LOWER, UPPER, ZERO, pointwise, shape_of
 from rbocp.errors import RbocpError
 
 # A kink this close to a facet, as a share of the cell's height, counts as lying in it.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from rbocp.control.channel import NONE, CertifiedIntegrator, Integrator, Moments, Rule
-from rbocp.control.cutting import ABSOLUTE, FREE_MEASURE, FREE_SQUARE, INTEGRAL, SQUARE
+from rbocp.control.regimes import ABSOLUTE, FREE_MEASURE, FREE_SQUARE, INTEGRAL, SQUARE
 from rbocp.errors import RbocpError
 
 EPSILON = float(np.finfo(float).eps)

@@ -11,7 +11,9 @@ import scipy.sparse
 
 from rbocp.control.channel import Moments
 from rbocp.control.clusters import Array, owners_of, split_down_to
-from rbocp.control.cutting import (
+from rbocp.control.jit import kernel
+from rbocp.control.node_map import NodeMap
+from rbocp.control.regimes import (
     ABSOLUTE,
     FREE_MEASURE,
     FREE_SQUARE,
@@ -22,8 +24,6 @@ from rbocp.control.cutting import (
     regime_at,
     value_in,
 )
-from rbocp.control.jit import kernel
-from rbocp.control.node_map import NodeMap
 from rbocp.control.settling import Patches
 
 # On a basis there are between one and two times this many lumps.
@@ -32,7 +32,7 @@ LUMPS = 700
 
 @kernel
 def _at_points(masses: Array, t: Array, a: Array, b: Array, lam: float) -> tuple[Array, Array]:
-    """Return the masses times u, χ and χ u as three rows, and the `sums` of cutting.py."""
+    """Return the masses times u, χ and χ u as three rows, and the `sums` of regimes.py."""
     weighted = np.zeros((3, len(t)))
     square = integral = absolute = free_measure = free_square = 0.0
     for i in range(len(t)):

@@ -1,6 +1,6 @@
 """Find the clusters that no kink crosses, and integrate the control over them from what they store.
 
-tree.py describes the arrays, and cutting.py the law's t, a, b and λ. Here t = gain·V·slopes + shift. Indices
+tree.py describes the arrays, and regimes.py the law's t, a, b and λ. Here t = gain·V·slopes + shift. Indices
 are cast to unsigned integers in hot loops, which spares Numba the test for a negative one.
 """
 
@@ -10,7 +10,9 @@ import numpy as np
 
 from rbocp.control.cluster_integrals import nodes_of
 from rbocp.control.clusters import Array, Clusters
-from rbocp.control.cutting import (
+from rbocp.control.jit import inline, kernel
+from rbocp.control.prefetching import prefetch
+from rbocp.control.regimes import (
     ABSOLUTE,
     FREE,
     FREE_MEASURE,
@@ -25,8 +27,6 @@ from rbocp.control.cutting import (
     node_code,
     regime_at,
 )
-from rbocp.control.jit import inline, kernel
-from rbocp.control.prefetching import prefetch
 
 UNDECIDED = -1
 # How many settled clusters are fetched ahead.
@@ -51,7 +51,7 @@ class Settled(NamedTuple):
     means: Array  # [side, vector]: ∫W
     measures: Array  # [side]: ∫1
     bound_load: Array  # ∫u W, where u is at a bound
-    bound_sums: Array  # the `sums` of cutting.py there
+    bound_sums: Array  # the `sums` of regimes.py there
 
 
 @inline

@@ -10,9 +10,9 @@ from rbocp.control.band import add_tested
 from rbocp.control.channel import Moments
 from rbocp.control.cluster_integrals import integrate_products
 from rbocp.control.clusters import Array
-from rbocp.control.cutting import FREE, is_free
 from rbocp.control.jit import kernel
 from rbocp.control.prefetching import prefetch
+from rbocp.control.regimes import FREE, is_free
 from rbocp.control.settling import CLUSTERS_AHEAD, Patches
 from rbocp.control.tree import ClusterTree, TreeIntegrator
 

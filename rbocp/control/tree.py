@@ -17,7 +17,7 @@ from rbocp.control.band import Leaves, add_band, add_band_with_derivative, open_
 from rbocp.control.channel import Moments
 from rbocp.control.cluster_integrals import enclosures_of, integrate_products
 from rbocp.control.clusters import ORDERED_DOWN_TO, Array, Clusters
-from rbocp.control.cutting import shape_of
+from rbocp.control.regimes import shape_of
 from rbocp.control.settling import Patches, Settled, decide, settled_moments, sum_settled
 
 # From this many basis vectors on, leaves grow with the basis.

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from rbocp.control.channel import FieldPart, Part, Pieces, VectorPart
-from rbocp.control.cutting import SQUARE
 from rbocp.control.mesh import Locator
+from rbocp.control.regimes import SQUARE
 from rbocp.discrete.solution import DiscreteSolution, squared_distance
 from rbocp.errors import RbocpError
 from rbocp.model.vtu import write_solution

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial import Delaunay, QhullError
 
-from rbocp.control import cutting
+from rbocp.control import cutting, regimes
 
 CELLS = {2: basix.CellType.interval, 3: basix.CellType.triangle, 4: basix.CellType.tetrahedron}
 
@@ -70,9 +70,9 @@ def random_law(rng, k, case):
     if kind == 0:
         b = a.copy()
     elif kind == 1:
-        a = np.full(k, -cutting.FAR)
+        a = np.full(k, -regimes.FAR)
     elif kind == 2:
-        b = np.full(k, cutting.FAR)
+        b = np.full(k, regimes.FAR)
     return t, a, b, float(rng.choice([0, 0, 1 if whole else 0.4]))
 
 
@@ -89,7 +89,7 @@ def test_integrals_match_brute_force(k):
         quick_load, quick_sums, _, _ = cutting.integrate((0,) * k, cell, np.array([0.7]), t, a, b, lam, False)
         np.testing.assert_allclose([*quick_load, *quick_sums[:2]], [*load, *sums[:2]], atol=1e-12)
         if lam:
-            assert sums[cutting.ABSOLUTE] == pytest.approx(weights @ abs(u), abs=1e-12)
+            assert sums[regimes.ABSOLUTE] == pytest.approx(weights @ abs(u), abs=1e-12)
         # Where the switching function lies on a kink all over the cell, either slope is a derivative.
         if all(plane.any() for plane in kinks(t, a, b, lam)) or (np.array_equal(a, b) and not lam):
             w = weights * inactive
@@ -115,7 +115,7 @@ def test_distances_match_brute_force(k):
 def test_wedges_match_the_general_cut(upper):
     rng, count = np.random.default_rng(0), 300
     cells = rng.permuted(np.arange(4 * count, dtype=np.int32).reshape(-1, 4), axis=1)
-    bound, far = rng.normal(size=4 * count), np.full(4 * count, cutting.FAR)
+    bound, far = rng.normal(size=4 * count), np.full(4 * count, regimes.FAR)
     t = bound + np.tile([1, 1, -1, -1], count) * 10 ** rng.uniform(-6, 2, 4 * count)
     law = (t, -far, bound) if upper else (t, bound, far)
     quick, general = (cutting.integrate((0,) * 4, cells, np.ones(count), *law, 0.0, d) for d in (False, True))
@@ -124,7 +124,7 @@ def test_wedges_match_the_general_cut(upper):
 
 
 def test_a_tiny_distance_keeps_its_digits():
-    first = np.array([[-1.0, 1.0], [0.0, 0.0], [cutting.FAR] * 2])
+    first = np.array([[-1.0, 1.0], [0.0, 0.0], [regimes.FAR] * 2])
     second = first + np.array([[2.0**-40], [0], [0]])
     cell = np.array([[0, 1]], dtype=np.int32)
     square = cutting.squared_distance((0, 0), cell, np.ones(1), first, second, (0.0, 0.0))
@@ -134,4 +134,4 @@ def test_a_tiny_distance_keeps_its_digits():
 def test_a_steep_switching_function_costs_no_digits():
     cell, bound = np.array([[0, 1]], dtype=np.int32), np.ones(2)
     sums = cutting.integrate((0, 0), cell, np.ones(1), np.array([-1e9, 3e9]), -bound, bound, 0.0, False)[1]
-    assert sums[cutting.INTEGRAL] == pytest.approx(0.5, abs=1e-14)
+    assert sums[regimes.INTEGRAL] == pytest.approx(0.5, abs=1e-14)

@@ -9,7 +9,7 @@ from random_problems import random_problem, unit_domain
 
 import rbocp
 from rbocp.control import tree
-from rbocp.control.cutting import ABSOLUTE
+from rbocp.control.regimes import ABSOLUTE
 from rbocp.reduced.basis import Basis
 
 
