@@ -48,7 +48,7 @@ def projected(basis: Basis, theta: np.ndarray) -> Projected:
 
 
 class TooStiff(Exception):
-    """Raised in a step whose matrix I + S H is too inaccurate."""
+    """Raised in a step in which the trace of S H is above the system's `stiffest`."""
 
 
 class _DenseSystem:

@@ -15,12 +15,15 @@ from rbocp.control.law import Law, Response
 from rbocp.discrete.newton import Optimum, Start, newton
 from rbocp.errors import RbocpError
 from rbocp.reduced.basis import Basis
-from rbocp.reduced.galerkin import GalerkinSystem, Projected, TooStiff, projected
+from rbocp.reduced.galerkin import STIFF, GalerkinSystem, Projected, TooStiff, projected
 
 # From this many vectors on, a basis is large.
 LARGE = 64
 ROUGH_TOLERANCE = 2e-2
 ROUGH_STEPS = 30
+# The trace of S H says how strongly control and state interact. Beyond this, as at a small α, a rough
+# derivative costs more in further steps than it saves.
+STRONG = 200
 # How many earlier steps an extrapolation uses.
 DEPTH = 3
 
@@ -29,6 +32,7 @@ class _RoughlySteered(GalerkinSystem):
     """A system that keeps a derivative for as long as its steps shrink at all well."""
 
     reuse = 0.2
+    stiffest: float = STRONG
     # The adjoints and plain steps while a rough derivative steers the exact law, and otherwise None.
     history: list[tuple[np.ndarray, np.ndarray]] | None = None
 
@@ -48,6 +52,7 @@ class _RoughlySteered(GalerkinSystem):
         """Go on from a rough solution with the exact law, and at first with the rough derivative."""
         self.respond = law.respond
         self.history = []
+        self.stiffest = STIFF
         return self.solve(Start(p, law.respond(p), close=True), max_steps)
 
     def step(self, p: np.ndarray, response: Response) -> np.ndarray:
@@ -72,7 +77,7 @@ class _RoughlySteered(GalerkinSystem):
 def solve_large(
     basis: Basis, theta: np.ndarray, data: Projected, p: np.ndarray, max_steps: int
 ) -> Optimum | None:
-    """Solve from the adjoint p. Return None if that fails, as where the rough law admits no control."""
+    """Solve from the adjoint p. Return None if the rough law is of no use, or admits no control."""
     leading = basis.leading
     with suppress(RbocpError, TooStiff):
         law = leading.rough_law(theta)
