@@ -128,9 +128,11 @@ class Stability:
         of_a = theta[operators.stiffness.thetas]
         growth = np.array([channel.growth(theta, self.typical) for channel in operators.channels])
         C = math.sqrt(max(-self.observation(-theta[operators.observation.thetas]), 0.0))
+        beta = self.coercivity(of_a)
+        gamma = -self.continuity(-of_a) + float(np.abs(of_a) @ self.skew)
         return StabilityConstants(
-            coercivity=self.coercivity(of_a),
-            continuity=-self.continuity(-of_a) + float(np.abs(of_a) @ self.skew),
+            coercivity=beta,
+            continuity=max(gamma, beta),  # Only an edited file can put γ below β.
             control_continuity=math.sqrt((self.envelopes * growth).max(axis=1).sum()),
             observation_continuity=C,
             norm_equivalence=1 / max(1 / float(self.scalars[0]), C),

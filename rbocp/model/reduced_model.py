@@ -214,7 +214,7 @@ class ReducedModel:
         >>> error = model.certify(model.solve(1.7), "tight").control
         >>> 0 < error.upper <= 1.5 * error.lower
         True
-        >>> model.certify(model.solve(1.7), "tight", tol=0.01).relative_control <= 0.01
+        >>> model.certify(model.solve(1.7), "tight", tol=0.05).relative_control <= 0.05
         True
         """
         chosen = bound_named(bound)

@@ -94,7 +94,7 @@ def use(path):
     """Everything that reaches a compiled kernel or a sparse solver."""
     model = rbocp.load(path)
     solution = model.solve([0.7, 1.15])
-    for bound in ("paper", "tight"):
+    for bound in ("paper", "sketch", "tight"):
         model.certify(solution, bound)
     solution.control[0].pieces()
     solution.control.distance(model.truncate(1).solve([0.7, 1.15]).control)
