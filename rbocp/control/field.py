@@ -318,6 +318,22 @@ class ProjectedField:
     lumps: Lumps
     tree: ClusterTree
 
+    def tree_for(self, dimension: int) -> ClusterTree:
+        """Return the tree for the first basis vectors. Far fewer than all get one with smaller leaves."""
+        cells, whole = self.channel.cells, self.tree
+        size = leaf_size(cells, dimension)
+        if size == whole.clusters.leaf_size:
+            return whole
+        if size not in self._finer_trees:
+            most = max(n for n in range(whole.vectors.shape[1]) if leaf_size(cells, n) == size)
+            empty = ClusterTree.build(self.channel.clusters(most), whole.known)
+            self._finer_trees[size] = empty.extended(whole.vectors[:, :most].copy())
+        return self._finer_trees[size]
+
+    @cached_property
+    def _finer_trees(self) -> dict[int, ClusterTree]:
+        return {}
+
     def extended(self, vectors: np.ndarray) -> ProjectedField:
         """Return a copy with more basis vectors, given as rows of values at all degrees of freedom."""
         columns = self._at_nodes(vectors.T)
@@ -331,7 +347,9 @@ class ProjectedField:
 
     def at(self, theta: np.ndarray, dimension: int) -> TreeIntegrator:
         """Return the integrator for these coefficients. It takes the dimension from each adjoint's length."""
-        return TreeIntegrator(self.tree, self.channel.patches(theta), self.channel.rule.coupled)
+        return TreeIntegrator(
+            self.tree_for(dimension), self.channel.patches(theta), self.channel.rule.coupled
+        )
 
     def roughly_at(self, theta: np.ndarray, dimension: int) -> LumpedBasis:
         """Return the integrator that takes the control at the lumps alone."""
@@ -339,7 +357,7 @@ class ProjectedField:
 
     def sketched(self, functions: np.ndarray, dimension: int) -> SketchFunctions:
         """Add test functions, given as [degree of freedom, function]."""
-        return SketchFunctions.on(self.tree, dimension, self._at_nodes(functions))
+        return SketchFunctions.on(self.tree_for(dimension), dimension, self._at_nodes(functions))
 
     def _at_nodes(self, functions: np.ndarray) -> np.ndarray:
         """Take functions, given as [degree of freedom, function], to the nodes of the tree."""

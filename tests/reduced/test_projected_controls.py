@@ -22,13 +22,13 @@ def compare(operators, rng, count=7):
     vectors = smooth_vectors(operators, rng, count)
     functions = rng.normal(size=(5, operators.size))
     whole = Basis.of(operators, vectors[:3]).extended(vectors[3:4]).extended(vectors[4:])
-    sketched = [control.sketched(operators.space.padded(functions).T, count) for control in whole.controls]
     for trial, mu in enumerate(operators.box.random(24, seed=1)):
         theta, basis = operators.table(mu), whole.truncated(rng.integers(count - 6, count + 1))
         rows = basis.vectors
         p = rng.normal(size=len(basis)) * np.where(np.arange(len(basis)) < 7, 1, 0.01)
         setting = -(10 ** rng.uniform(-1, 1)), rng.normal() * (trial % 2), 0.3 * (trial % 3 == 0)
         laws = basis.law(theta), operators.law(theta)
+        sketched = [each.sketched(operators.space.padded(functions).T, len(basis)) for each in basis.controls]
         for projected, plain, tests in zip(*(law.integrators for law in laws), sketched, strict=True):
             found, expected = projected.moments(p, *setting, True), plain.moments(p @ rows, *setting, True)
             if not setting[2]:
@@ -90,6 +90,22 @@ def test_single_precision_rounds_only_the_change(magnitude, monkeypatch):
         bands.append(projected.band)
     assert bands[0] is bands[3] is not bands[4]
     assert vars(projected.tree)["rounded"].dtype == (np.float32 if magnitude == 1 else float)
+
+
+def test_a_truncated_basis_has_the_leaves_of_its_own_size():
+    operators = random_problem(0, "bounds", 2, n=24)._operators
+    vectors = smooth_vectors(operators, np.random.default_rng(0), 140)
+    whole, theta = Basis.of(operators, vectors), operators.table(operators.box.reference)
+    for count in (5, 63, 64, 100, 140):
+        cut, own = (
+            basis.law(theta).integrators[0]
+            for basis in (whole.truncated(count), Basis.of(operators, vectors[:count]))
+        )
+        assert cut.tree.clusters.leaf_size == own.tree.clusters.leaf_size
+        p = 0.3 ** np.arange(count)
+        np.testing.assert_allclose(
+            *(each.moments(p, -1.0, 0, 0, False).load for each in (cut, own)), atol=1e-13
+        )
 
 
 def test_the_memory_grows_like_the_basis():
