@@ -14,7 +14,6 @@ from rbocp.certificates.registry import bound_named
 from rbocp.cli import console, output, problem_file, ranks, samples
 from rbocp.cli.table import Table
 from rbocp.errors import RbocpError
-from rbocp.model.reduced_model import solve_together
 from rbocp.parameters.box import Box
 
 RESULTS = ("cost", "control_norm")
@@ -149,6 +148,8 @@ class _Solves:
         options = self.options
         values = [self.table.values[index] for index in indices]
         if options.tol:
+            from rbocp.model.reduced_model import solve_together
+
             solutions = solve_together(self.solver, values, options.tol, options.extrapolate)
         else:
             solutions = [self.solver.solve(mu, extrapolate=options.extrapolate) for mu in values]

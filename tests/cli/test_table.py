@@ -168,3 +168,9 @@ def test_text_cannot_become_a_formula():
 def test_import_is_light():
     code = "import sys, rbocp.cli.table; print({'scipy', 'numba', 'mpi4py'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_numba_waits_until_a_model_is_opened():
+    """Only there is its import shielded from the garbage collector, which slows a command by half."""
+    code = "import sys, rbocp.cli.solve; sys.exit('numba' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], timeout=60).returncode == 0
