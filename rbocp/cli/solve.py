@@ -148,6 +148,7 @@ class _Solves:
         options = self.options
         values = [self.table.values[index] for index in indices]
         if options.tol:
+            # This loads Numba, which at start-up is left to `problem_file.open_model`.
             from rbocp.model.reduced_model import solve_together
 
             solutions = solve_together(self.solver, values, options.tol, options.extrapolate)

@@ -326,9 +326,12 @@ class ProjectedField:
             return whole
         if size not in self._finer_trees:
             most = max(n for n in range(whole.vectors.shape[1]) if leaf_size(cells, n) == size)
-            empty = ClusterTree.build(self.channel.clusters(most), whole.known)
-            self._finer_trees[size] = empty.extended(whole.vectors[:, :most].copy())
+            self._finer_trees[size] = self._new_tree(whole.vectors[:, :most].copy())
         return self._finer_trees[size]
+
+    def _new_tree(self, columns: np.ndarray) -> ClusterTree:
+        """Build the tree whose leaves suit these basis vectors, given as [node, vector]."""
+        return ClusterTree.build(self.channel.clusters(columns.shape[1]), self.tree.known).extended(columns)
 
     @cached_property
     def _finer_trees(self) -> dict[int, ClusterTree]:
@@ -340,13 +343,12 @@ class ProjectedField:
         lumps = self.lumps.extended(columns)
         dimension = lumps.vectors.shape[1]
         tree = self.tree
-        if leaf_size(self.channel.cells, dimension) != tree.clusters.leaf_size:
-            columns = np.hstack([tree.vectors, columns])
-            tree = ClusterTree.build(self.channel.clusters(dimension), tree.known)
-        return ProjectedField(self.channel, lumps, tree.extended(columns))
+        if leaf_size(self.channel.cells, dimension) == tree.clusters.leaf_size:
+            return ProjectedField(self.channel, lumps, tree.extended(columns))
+        return ProjectedField(self.channel, lumps, self._new_tree(np.hstack([tree.vectors, columns])))
 
     def at(self, theta: np.ndarray, dimension: int) -> TreeIntegrator:
-        """Return the integrator for these coefficients. It takes the dimension from each adjoint's length."""
+        """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
         return TreeIntegrator(
             self.tree_for(dimension), self.channel.patches(theta), self.channel.rule.coupled
         )
