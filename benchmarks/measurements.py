@@ -23,6 +23,7 @@ import rbocp
 from rbocp.certificates.registry import bound_named
 from rbocp.model.reduced_model import contents_of
 from rbocp.offline.search import Search
+from rbocp.offline.tolerances import Tolerances
 from rbocp.offline.training import TrainingSet
 from rbocp.problems import graetz_flow, thermal_block
 
@@ -88,7 +89,7 @@ def sweep() -> Figures:
         points = TrainingSet(problem.parameters, training)
         start = time.perf_counter()
         if working:
-            Search(points, 0.0, bound_named("residual"), comm).sweep(model)
+            Search(points, Tolerances(("control",), (0.0,)), bound_named("residual"), comm).sweep(model)
         end, done = time.perf_counter(), world.Ibarrier()
         while not done.Test():  # A blocking wait would keep this rank's core busy.
             time.sleep(0.005)

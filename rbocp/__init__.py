@@ -1,9 +1,9 @@
 """Certified reduced basis models for parametrized elliptic optimal control with control constraints.
 
 State a `Problem` on a `Domain`, with its `Parameter`, `Control` and `Observation`. `greedy` builds a
-`ReducedModel` of it, whose `solve` gives a `Solution` and whose `certify` proves a `Certificate`. `validate`
-compares the model with full solves, and `load` opens a saved one. `rbocp.plotting` draws pictures, and
-`rbocp.problems` holds examples.
+`ReducedModel` of it, whose `solve` gives a `Solution` and whose `certify` proves a `Certificate`. Its
+`sweep` does both at many parameters. `validate` compares the model with full solves, and `load` opens a saved
+one. `rbocp.plotting` draws pictures, and `rbocp.problems` holds examples.
 
 Importing the package loads nothing heavy: each name brings in its own layer when first used.
 """
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rbocp.mesh.reading import read_mesh
     from rbocp.model.reduced_model import ReducedModel, load
     from rbocp.model.solution import Solution
+    from rbocp.model.sweep import Sweep
     from rbocp.model.validation import Validation
     from rbocp.offline.greedy import greedy
     from rbocp.offline.pod import pod
@@ -41,6 +42,7 @@ __all__ = [
     "RbocpError",
     "ReducedModel",
     "Solution",
+    "Sweep",
     "Validation",
     "greedy",
     "load",
@@ -61,6 +63,7 @@ _HOMES = {
     "Problem": "full.problem",
     "ReducedModel": "model.reduced_model",
     "Solution": "model.solution",
+    "Sweep": "model.sweep",
     "Validation": "model.validation",
     "greedy": "offline.greedy",
     "load": "model.reduced_model",

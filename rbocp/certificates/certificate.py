@@ -1,7 +1,7 @@
 """What a bound returns: intervals that are proven to hold the errors."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from rbocp.certificates.printing import rounded, upward
@@ -42,8 +42,9 @@ class Certificate:
     """Proven enclosures of a solution's errors, as `ReducedModel.certify` returns them.
 
     The errors are those of the solution (u_N, y_N, p_N) against the finite element solution (u, y, p) at the
-    same parameter, with round-off accounted for. Where nothing can be proven, an interval is [0, inf].
-    ``a & b`` is the best of two certificates for one solution. The constructor is not public.
+    same parameter, with round-off accounted for. Where nothing can be proven, an interval is [0, inf], or
+    [-inf, inf] for an output. ``a & b`` is the best of two certificates for one solution. The constructor
+    is not public.
 
     Attributes
     ----------
@@ -62,7 +63,9 @@ class Certificate:
     roundoff : bool
         Whether round-off, and not the basis, limits the control's bound.
     failure_probability : float
-        The chance that any of the above is wrong. It is 1e-12 for "sketch", and 0 for the other bounds.
+        The chance that any interval or bound is wrong. It is 1e-12 for "sketch", and 0 for the other bounds.
+    outputs : dict of str to Interval
+        For each output of the model's problem, an interval that holds its value for the full problem.
 
     Examples
     --------
@@ -86,9 +89,11 @@ class Certificate:
     relative_control: float
     roundoff: bool = False
     failure_probability: float = 0.0
+    outputs: dict[str, Interval] = field(default_factory=dict, hash=False)
 
     def __repr__(self) -> str:
-        note = ", at round-off" if self.roundoff else ""
+        note = "".join(f", {name} in {interval}" for name, interval in self.outputs.items())
+        note += ", at round-off" if self.roundoff else ""
         if self.failure_probability:
             note += f", failure probability <= {self.failure_probability:g}"
         return (
@@ -97,6 +102,7 @@ class Certificate:
         )
 
     def __and__(self, other: Self) -> Self:
+        both = {name: own & other.outputs.get(name, own) for name, own in self.outputs.items()}
         return replace(
             self,
             control=self.control & other.control,
@@ -107,6 +113,7 @@ class Certificate:
             relative_control=min(self.relative_control, other.relative_control),
             roundoff=self.roundoff or other.roundoff,
             failure_probability=self.failure_probability + other.failure_probability,
+            outputs=both | {name: each for name, each in other.outputs.items() if name not in both},
         )
 
 

@@ -1,5 +1,6 @@
 """What the certificates of one problem share: its constants, its round-off, and its factorizations."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,16 @@ class Certifier:
     def __reduce__(self) -> tuple[Any, ...]:
         """Let a copy factor anew, as a loaded model does, so that it needs no PETSc."""
         return Certifier, (self.operators, self.stability, ScipySolver)
+
+    def without_petsc(self) -> "Certifier | None":
+        """Return a copy that shares the factors of X and never calls PETSc, or None if the norms must."""
+        if self.solver_type is ScipySolver:
+            return self
+        if "dual_norms" not in vars(self) or self.dual_norms.factors is None:
+            return None
+        other = copy.copy(self)
+        vars(other).update(vars(self), solver_type=ScipySolver, _stiffness_solver=None)
+        return other
 
     def constants(self, theta: np.ndarray) -> StabilityConstants:
         """Return the stability constants at one μ."""
@@ -84,10 +95,35 @@ class Certifier:
         """Per term of M, its part of ‖1‖²_obs."""
         return self.operators.observation.terms.sum(axis=1)
 
+    def state_roundoff(self, theta: np.ndarray) -> float:
+        """Return δ, the round-off in data that are as large as the lifting."""
+        return float(np.abs(theta[self.operators.lifting.thetas]).dot(self._lifting_roundoff))
+
     def target_roundoff(self, theta: np.ndarray) -> float:
-        """Return η = δ‖1‖_obs, where δ is the round-off in data that are as large as the lifting."""
-        delta = float(np.abs(theta[self.operators.lifting.thetas]) @ self._lifting_roundoff)
-        return delta * math.sqrt(max(theta[self.operators.observation.thetas] @ self._observed_measures, 0.0))
+        """Return η = δ‖1‖_obs."""
+        measure = theta[self.operators.observation.thetas].dot(self._observed_measures)
+        return self.state_roundoff(theta) * math.sqrt(max(measure, 0.0))
+
+    @cached_property
+    def output_sums(self) -> np.ndarray:
+        """Per term of the outputs, the most that it gives for a function with values in [−1, 1]."""
+        return abs(self.operators.outputs.forms).sum(axis=1)
+
+    @cached_property
+    def _output_term_norms(self) -> np.ndarray:
+        """Per term of the outputs, an upper bound on its dual norm."""
+        forms = self.operators.outputs.forms[:, : self.operators.size]
+        norms = np.zeros(forms.shape[0])
+        for term in np.flatnonzero(np.diff(forms.indptr)):
+            load = forms[[term]].toarray()[0]
+            size = np.abs(load).max() or 1.0  # Squares of tiny numbers would underflow.
+            norms[term] = size * self.dual_norms(np.array([load / size, 0 * load]))[0].upper
+        return norms
+
+    def output_norms(self, theta: np.ndarray) -> np.ndarray:
+        """Return an upper bound on ‖l‖_* for each output l, by the triangle inequality."""
+        outputs = self.operators.outputs
+        return outputs.summed(np.abs(theta[outputs.thetas]) * self._output_term_norms)
 
     def solve_stiffness(self, theta: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         """Return roughly A(μ)⁻¹ or A(μ)⁻ᵀ times a vector. The last factorization is kept."""

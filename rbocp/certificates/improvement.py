@@ -14,7 +14,9 @@ import numpy as np
 from rbocp.certificates.certificate import Certificate
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.corrections import corrections
+from rbocp.certificates.demands import Demands
 from rbocp.certificates.goals import Goal
+from rbocp.certificates.output_errors import with_outputs
 from rbocp.certificates.refinement import Round, rounds
 from rbocp.certificates.residual_bound import certificate_from, roundoff_floor
 from rbocp.certificates.residuals import Evidence, in_groups, measure
@@ -44,36 +46,47 @@ class Better(NamedTuple):
 class Case:
     """The improvement of one solution."""
 
+    certifier: Certifier
     solution: DiscreteSolution
     constants: StabilityConstants
     goal: Goal
+    demands: Demands  # those of the goal on other quantities than the control
     findings: list[Better] = field(default_factory=list)  # the first is about the solution itself
     best: Round = field(init=False)  # the last one, or one before it if corrections have done harm
     floor: float = 0.0  # the bound that round-off alone would give
     slack: float = 0.0  # the round-off in the controls of the solution and of all candidates
     stalled: bool = False  # whether corrections have stopped helping
 
-    @property
-    def enough(self) -> float:
-        """The bound of the best solution that would meet the goal."""
-        last = self.findings[-1]
-        return self.goal.radius(last.distances[0], last.norm)
+    def enough(self, moved: float = 0.0) -> float:
+        """Return the bound that would meet the goal, if the control is at least `moved` from the first."""
+        certificate, norm, distances, _ = self.findings[-1]
+        distance = max(distances[0], moved)
+        limit = self.demands.limit(certificate, (distance, *distances[1:]), norm)
+        return min(self.goal.radius(distance, norm), limit)
 
     @property
     def done(self) -> bool:
         """Whether the goal is met."""
-        return self.best.certificate.control.upper <= self.enough
+        return self.best.certificate.control.upper <= self.enough()
+
+    @property
+    def control_is_done(self) -> bool:
+        """Whether the goal is met as far as the control goes."""
+        last = self.findings[-1]
+        return self.best.certificate.control.upper <= self.goal.radius(last.distances[0], last.norm)
 
     @property
     def ended(self) -> bool:
         """Whether the goal is met, or is out of reach."""
-        at_roundoff = self.best.certificate.roundoff and (self.stalled or self.enough <= self.floor)
+        at_roundoff = self.best.certificate.roundoff and (self.stalled or self.enough() <= self.floor)
         return self.done or at_roundoff or self.best.certificate.control.upper == math.inf
 
     def note(self, found: Round) -> None:
         """Measure the distance to a better solution, and keep that."""
         first = self.solution
-        better = Better(found.certificate, math.sqrt(found.solution.response.square), (0.0, 0.0, 0.0))
+        own = None if found.state is first.state else found.state
+        certificate = with_outputs(self.certifier, found.certificate, first, own)
+        better = Better(certificate, math.sqrt(found.solution.response.square), (0.0, 0.0, 0.0))
         if found.state is not first.state:
             norm = first.operators.norm
             others = norm(found.state - first.state), norm(found.adjoint - first.adjoint)
@@ -123,9 +136,9 @@ class Case:
 
     def target(self, moved: float) -> float:
         """Return the bound, round-off aside, at which corrections that move the control so far may end."""
-        certificate, norm, distances, _ = self.findings[-1]
-        enough = max(AIM * self.goal.radius(max(distances[0], moved), norm), ROUGHNESS * moved)
-        return max(min(enough, LEAST_GAIN * certificate.control.upper) - self.floor, self.floor / 20)
+        enough = max(AIM * self.enough(moved), ROUGHNESS * moved)
+        present = self.findings[-1].certificate.control.upper
+        return max(min(enough, LEAST_GAIN * present) - self.floor, self.floor / 20)
 
     def corrected(self, steps: np.ndarray) -> DiscreteSolution:
         """Return the best solution, moved by steps[unknown, state or adjoint]."""
@@ -162,7 +175,10 @@ def improve(
     certifier: Certifier, basis: Basis, solutions: Sequence[DiscreteSolution], goal: Goal
 ) -> Iterator[Case]:
     """Yield each solution's case, once it has ended. Its vectors on the mesh are dropped after that."""
-    cases = [Case(solution, certifier.constants(solution.theta), goal) for solution in solutions]
+    cases = [
+        Case(certifier, each, certifier.constants(each.theta), goal, Demands(certifier, basis, each, goal))
+        for each in solutions
+    ]
     waiting = [(case, case.solution) for case in cases]
     while waiting:
         waiting = [

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from rbocp.certificates.certificate import Certificate, Interval, nothing_known, relative
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.goals import Goal
+from rbocp.certificates.output_errors import with_outputs
 from rbocp.certificates.registry import Bound
 from rbocp.certificates.residuals import Evidence, Residuals, in_groups, measure
 from rbocp.discrete.solution import DiscreteSolution
@@ -97,7 +98,7 @@ def examine(
     for group in in_groups(certifier, solutions):
         constants = [certifier.constants(solution.theta) for solution in group]
         for solution, evidence in zip(group, measure(certifier, group, constants).evidence, strict=True):
-            certificate = certificate_from(evidence)
+            certificate = with_outputs(certifier, certificate_from(evidence), solution)
             results.append(
                 (evidence, certificate if solution.proven is None else certificate & solution.proven)
             )

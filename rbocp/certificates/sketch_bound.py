@@ -10,6 +10,7 @@ from rbocp.certificates.certificate import Certificate
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.gaussian import draw
 from rbocp.certificates.goals import Goal
+from rbocp.certificates.output_errors import with_outputs
 from rbocp.certificates.registry import Bound
 from rbocp.certificates.residual_bound import certificate_from, examine
 from rbocp.certificates.sketch import Sketch
@@ -46,6 +47,7 @@ def _by_sketch(certifier: Certifier, basis: Basis, solution: DiscreteSolution) -
         sketch.evidence(certifier, basis, basis.recent_law(solution.theta), *coordinates)
     )
     certificate = replace(certificate, bound=BOUND.name, failure_probability=sketch.probability)
+    certificate = with_outputs(certifier, certificate, solution)
     return certificate if solution.proven is None else certificate & solution.proven
 
 

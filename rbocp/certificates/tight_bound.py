@@ -4,7 +4,8 @@ For a better control u⁺ with ‖u − u⁺‖ ≤ Δ⁺, the triangle inequali
 
     ‖u⁺ − u_N‖ − Δ⁺ ≤ ‖u − u_N‖ ≤ ‖u⁺ − u_N‖ + Δ⁺,
 
-and the same holds for state and adjoint. improvement.py supplies the better solutions.
+and the same holds for state and adjoint. The cost and the outputs lie in the better solution's own intervals.
+improvement.py supplies the better solutions.
 """
 
 import math
@@ -41,7 +42,7 @@ def tight_certificate(better: Better, norm: float) -> Certificate:
     # Either control gives a lower bound on ‖u‖.
     least_norm = better.norm - known.control.upper
     ratio = min(relative(control.upper, norm), control.upper / least_norm if least_norm > 0 else math.inf)
-    return Certificate(BOUND.name, control, state, adjoint, total, known.cost, ratio)
+    return Certificate(BOUND.name, control, state, adjoint, total, known.cost, ratio, outputs=known.outputs)
 
 
 def _assess(
@@ -55,7 +56,7 @@ def _assess(
             certificate &= tight_certificate(better, first.norm)
         # An error that is proven to be above zero, and is enclosed as asked, is not hidden by round-off.
         roundoff = case.findings[-1].certificate.roundoff and (
-            not case.done or certificate.control.lower == 0
+            not case.control_is_done or certificate.control.lower == 0
         )
         upper = certificate.control.upper
         likely = min(case.findings[-1].distances[0] / upper, 1.0) if 0 < upper < math.inf else 1.0

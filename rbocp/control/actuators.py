@@ -19,7 +19,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from rbocp.control.archive import Reader, arrays_of
-from rbocp.control.channel import NONE, Layout, Moments, Rule, Support, VectorPart
+from rbocp.control.channel import NONE, Layout, Moments, Partials, Rule, Support, VectorPart
 from rbocp.control.law import SUMMED
 from rbocp.control.mesh import Mesh
 from rbocp.control.regimes import SUMS, pointwise
@@ -78,6 +78,29 @@ class ActuatorChannel:
     def projection_size(self, dimension: int, unknowns: int) -> int:
         """Return the size of the largest arrays that `ActuatorRows.at` makes."""
         return self.count * (len(self.forms) + unknowns)
+
+    # For the gradient of the optimal cost.
+
+    def partials(
+        self,
+        theta: np.ndarray,
+        integrator: ActuatorIntegrator,
+        p: np.ndarray,
+        scale: float,
+        shift: float,
+        threshold: float,
+    ) -> Partials:
+        """Differentiate the energy by each term's coefficient, and by each bound that holds its actuator."""
+        t = scale * (integrator.forms @ p) + shift
+        u = integrator.control(t, threshold)
+        by_terms = -scale * u[self.owners] * (integrator.terms @ p)
+        shrunk = t - np.clip(t, -threshold, threshold)
+        held = np.array([shrunk < u, shrunk > u]) & (self.bound_thetas != NONE)
+        multipliers = u - t + threshold * np.sign(u)
+        thetas = np.concatenate([self.thetas, self.bound_thetas[held]])
+        return Partials(
+            u @ u, np.abs(u).sum(), thetas, np.concatenate([by_terms, multipliers[held.nonzero()[1]]])
+        )
 
     # For the constant κ of the certificates. By Cauchy–Schwarz, with the sums over the terms q of actuator i,
     #     b_i(v)² ≤ Σ (θ_q / typical_q)² · Σ (typical_q form_q(v))².
@@ -143,12 +166,15 @@ class ActuatorRows:
         channel = self.channel
         mixing = np.zeros((channel.count, len(self.rows)))
         mixing[channel.owners, np.arange(len(self.rows))] = theta[channel.thetas]
-        forms = mixing @ self.rows[:, :dimension]
-        return ActuatorIntegrator(forms, channel.bounds(theta), channel.project, self.total)
+        terms = self.rows[:, :dimension]
+        return ActuatorIntegrator(mixing @ terms, terms, channel.bounds(theta), channel.project, self.total)
 
     def roughly_at(self, theta: np.ndarray, dimension: int) -> ActuatorIntegrator:
         """Return the exact integrator, which is cheap as it is."""
         return self.at(theta, dimension)
+
+    def compiled(self, thetas: np.ndarray, alphas: np.ndarray, dimension: int) -> None:
+        """Return None, so that a sweep solves row by row."""
 
     def sketched(self, functions: np.ndarray, dimension: int) -> ActuatorTests:
         """Return the terms' values at these test functions."""
@@ -169,6 +195,7 @@ class ActuatorIntegrator(NamedTuple):
     """The actuators at one μ. The control is u = P(shrink(t, threshold)), for t = scale·B*p + shift."""
 
     forms: np.ndarray  # [actuator, coordinate]: the matrix of B*
+    terms: np.ndarray  # [term, coordinate]: what `forms` are summed from
     bounds: np.ndarray  # [lower or upper, actuator]
     project: Callable[[np.ndarray], np.ndarray] | None
     total: Callable[[np.ndarray], np.ndarray]
@@ -179,7 +206,7 @@ class ActuatorIntegrator(NamedTuple):
     ) -> Moments:
         """Return the load B u and the sums of u, and if asked the derivative. Here an integral is a sum."""
         t = scale * self.total(self.forms @ p) + shift
-        u = self._control(t, threshold)
+        u = self.control(t, threshold)
         load = u @ self.forms
         # χ marks the entries that follow t: those that neither the L1 cost nor a bound holds.
         shrunk = t - np.clip(t, -threshold, threshold)
@@ -193,7 +220,7 @@ class ActuatorIntegrator(NamedTuple):
 
     def tested(self, p: np.ndarray, scale: float, shift: float, threshold: float) -> tuple[np.ndarray, float]:
         """Return the load on the test functions. A bound is one number, so nothing cancels in it."""
-        return self._control(scale * (self.forms @ p) + shift, threshold) @ self.tests, 0.0
+        return self.control(scale * (self.forms @ p) + shift, threshold) @ self.tests, 0.0
 
     def rough(self) -> ActuatorIntegrator:
         """Return this integrator, which is cheap as it is."""
@@ -210,11 +237,11 @@ class ActuatorIntegrator(NamedTuple):
     def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh) -> VectorPart:
         """Return the control as users see it. `p` is the whole adjoint, so nothing is communicated."""
         t = scale * (self.forms @ p) + shift
-        u = self._control(t, threshold)
+        u = self.control(t, threshold)
         active = np.select([u == self.bounds[0], u == self.bounds[1], np.abs(t) < threshold], [-1, 1, 2], 0)
         return VectorPart(u, active, self.bounds)
 
-    def _control(self, t: np.ndarray, threshold: float) -> np.ndarray:
+    def control(self, t: np.ndarray, threshold: float) -> np.ndarray:
         """Return u, by clipping or by the user's projection, which comes with no L1 cost."""
         if self.project is None:
             return pointwise(t, self.bounds[0], self.bounds[1], threshold)
@@ -226,9 +253,7 @@ class ActuatorIntegrator(NamedTuple):
     def _root_of_slope(self, t: np.ndarray) -> np.ndarray:
         """Return R such that RᵀR is the derivative of the user's projection at t, by central differences."""
         h = 1e-7 * (np.abs(t).max() or 1.0)
-        changes = np.array(
-            [self._control(t + e, 0.0) - self._control(t - e, 0.0) for e in h * np.eye(len(t))]
-        )
+        changes = np.array([self.control(t + e, 0.0) - self.control(t - e, 0.0) for e in h * np.eye(len(t))])
         # The derivative of a projection is symmetric, with eigenvalues between 0 and 1.
         values, vectors = np.linalg.eigh((changes + changes.T) / (4 * h))
         return np.sqrt(np.clip(values, 0, 1))[:, None] * vectors.T

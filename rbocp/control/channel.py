@@ -95,6 +95,25 @@ class Moments(NamedTuple):
     diagonal: np.ndarray | None = None
 
 
+class Partials(NamedTuple):
+    """What the cost's gradient needs of a control u, whose *energy* is ½ u² − t u + threshold·|u|.
+
+    Attributes
+    ----------
+    square, absolute : float
+        ∫u² and ∫|u|. The latter matters only with a threshold above zero.
+    thetas : numpy.ndarray
+        Indices into θ, which may repeat, of the channel's own data, such as its gain and its bounds.
+    slopes : numpy.ndarray
+        The derivative of the energy's least integral by each of them.
+    """
+
+    square: float
+    absolute: float
+    thetas: np.ndarray
+    slopes: np.ndarray
+
+
 class Support(NamedTuple):
     """Where a control acts, for pictures of the domain. A kind gives one of the two.
 
@@ -285,6 +304,9 @@ class Projection(Protocol):
     def roughly_at(self, theta: np.ndarray, dimension: int, /) -> Integrator:
         """Return that integrator or a cheap stand-in for it, which starts and steers iterations."""
 
+    def compiled(self, thetas: np.ndarray, alphas: np.ndarray, dimension: int, /) -> Any:
+        """Return a `CompiledLaw` for each row of coefficients and its α, for sweeps. None will always do."""
+
     def sketched(self, functions: np.ndarray, dimension: int, /) -> Sketched:
         """Add test functions, given as [degree of freedom, function], for the first `dimension` vectors."""
 
@@ -306,6 +328,18 @@ class Channel(Protocol):
 
     def check(self, theta: np.ndarray, /) -> None:
         """Raise if the data make no sense at this μ. It runs in every solve, so it must be quick."""
+
+    def partials(
+        self,
+        theta: np.ndarray,
+        integrator: Any,
+        p: np.ndarray,
+        scale: float,
+        shift: float,
+        threshold: float,
+        /,
+    ) -> Partials:
+        """Differentiate the control that `moments` integrates, with a serial or a reduced `integrator`."""
 
     def nodal(self, layout: Layout, /) -> Nodal:
         """Return the channel on the unknowns of this process."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from rbocp.control.channel import NONE, CertifiedIntegrator, Integrator, Moments, Rule
+from rbocp.control.channel import NONE, CertifiedIntegrator, Channel, Integrator, Moments, Rule
 from rbocp.control.regimes import ABSOLUTE, FREE_MEASURE, FREE_SQUARE, INTEGRAL, SQUARE
 from rbocp.errors import RbocpError
 
@@ -20,6 +20,8 @@ EPSILON = float(np.finfo(float).eps)
 SUMMED = 64 * EPSILON
 # The relative accuracy of a multiplier.
 ROOT = 4 * EPSILON
+# Stands for a factor just above zero.
+TINY = 1e-60
 
 
 class Derivative(NamedTuple):
@@ -85,16 +87,9 @@ class Law:
         square = linear = 0.0
         for integrator, rule in zip(self.integrators, self.rules, strict=True):
             sparsity = 0.0 if rule.sparsity == NONE else float(self.theta[rule.sparsity])
-            scale = -1 / self.alpha
-            shift = 0.0
-            threshold = sparsity / self.alpha
-            shrinkage = 1.0
-            if rule.radius != NONE:
-                shrinkage = _ball_shrinkage(integrator, p, scale, threshold, self.theta[rule.radius])
-                scale *= shrinkage
-                threshold *= shrinkage
-            elif rule.budget != NONE:
-                shift = _budget_shift(integrator, p, scale, threshold, self.theta[rule.budget])
+            shrinkage, shift = self._multipliers(integrator, rule, p, sparsity)
+            scale = -1 / self.alpha * shrinkage
+            threshold = sparsity / self.alpha * shrinkage
             moments = integrator.moments(p, scale, shift, threshold, derivative)
             if derivative:
                 slope.add(moments, -scale, on_ball=shrinkage < 1, on_budget=shift < 0)
@@ -107,6 +102,43 @@ class Law:
                 linear -= self.alpha * shift * float(moments.sums[INTEGRAL] - self.theta[rule.budget])
         penalty = self.alpha / 2 * square + linear
         return Response(sum(loads[1:], loads[0]), square, penalty, slope if derivative else None, settings)
+
+    def _multipliers(
+        self, integrator: Integrator, rule: Rule, p: np.ndarray, sparsity: float
+    ) -> tuple[float, float]:
+        """Return the factor by which a ball shrinks the switching function, and a budget's shift of it."""
+        scale = -1 / self.alpha
+        threshold = sparsity / self.alpha
+        if rule.radius != NONE:
+            return _ball_shrinkage(integrator, p, scale, threshold, self.theta[rule.radius]), 0.0
+        if rule.budget != NONE:
+            return 1.0, _budget_shift(integrator, p, scale, threshold, self.theta[rule.budget])
+        return 1.0, 0.0
+
+    def add_partials(
+        self, partials: np.ndarray, channels: Sequence[Channel], alpha: int, p: np.ndarray
+    ) -> None:
+        """Add the derivatives of min b(u, p) + α/2 ‖u‖² + λ‖u‖₁ by each coefficient. `alpha` is α's index.
+
+        A ball adds ν/2 (‖u‖² − radius²) to that, and a budget η (∫u − budget). The integrand is then α + ν
+        times the energy of `Partials`, with α + ν = α/shrinkage and η = −α·shift.
+        """
+        for channel, integrator, rule in zip(channels, self.integrators, self.rules, strict=True):
+            sparsity = 0.0 if rule.sparsity == NONE else float(self.theta[rule.sparsity])
+            shrinkage, shift = self._multipliers(integrator, rule, p, sparsity)
+            # A radius or a sparsity of zero has a derivative from above.
+            shrinkage = max(shrinkage, TINY)
+            price = self.alpha / shrinkage
+            threshold = 0.0 if rule.sparsity == NONE else max(sparsity / price, TINY**4)
+            square, absolute, thetas, slopes = channel.partials(
+                self.theta, integrator, p, -1 / price, shift, threshold
+            )
+            np.add.at(partials, thetas, price * slopes)
+            partials[alpha] += square / 2
+            by_radius = -(price - self.alpha) * math.sqrt(max(square, 0.0))
+            for index, slope in zip(rule, (absolute, by_radius, self.alpha * shift), strict=True):
+                if index != NONE:
+                    partials[index] += slope
 
     def control_roundoff(self, p: np.ndarray, response: Response, square_error: float = 0.0) -> float:
         """Bound the distance of the control from the exact one: multipliers come from rounded integrals.

@@ -13,11 +13,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rbocp.control.band import Leaves, add_band, add_band_with_derivative, open_leaves
+from rbocp.control.band import Leaves, add_band, add_band_with_derivative, open_leaves, switching
 from rbocp.control.channel import Moments
 from rbocp.control.cluster_integrals import enclosures_of, integrate_products
 from rbocp.control.clusters import ORDERED_DOWN_TO, Array, Clusters
 from rbocp.control.regimes import shape_of
+from rbocp.control.sensitivity import Sensitivity, add_cells, add_settled
 from rbocp.control.settling import Patches, Settled, decide, settled_moments, sum_settled
 
 # From this many basis vectors on, leaves grow with the basis.
@@ -193,6 +194,36 @@ class TreeIntegrator:
         if len(slopes) >= LONG_ROWS and 8 * len(slopes) * len(t) > LARGE_BAND_BYTES:
             self._last = last._replace(slopes=slopes, shift=shift)
         return Moments(settled_load + load, sums)
+
+    def sensitivity(
+        self, p: Array, scale: float, shift: float, threshold: float, patch_nodes: Array
+    ) -> Sensitivity:
+        """Return the integrals that the control's derivatives are made of.
+
+        `patch_nodes` says where each patch's nodes start. The tree renumbers nodes only within a patch.
+        """
+        tree = self.tree
+        slopes = scale * p
+        band = self.band_for(slopes, shift, threshold)
+        leaves = band.leaves
+        result = Sensitivity.zeros(self.patches)
+        add_settled(result, band.decisions, tree.crosses, tree.grams, self.patches, slopes, shift, threshold)
+        patches = patch_nodes[1:-1].searchsorted(leaves.nodes, side="right")
+        z = switching(tree.vectors, leaves.nodes, np.ones(len(patches)), slopes, 0.0)
+        loads = np.zeros((2, len(z)))
+        # The cells of each stretch number its own nodes.
+        cells = leaves.cells
+        if len(leaves.starts) > 2:
+            cells = (
+                cells + leaves.starts[:-1, 1].repeat(np.diff(leaves.starts[:, 0])).astype(np.int32)[:, None]
+            )
+        nodes = (patches, z, leaves.lower, leaves.upper)
+        add_cells(
+            result, shape_of(cells), cells, leaves.volumes, nodes, self.patches.gains, shift, threshold, loads
+        )
+        return result._replace(
+            multipliers=result.multipliers + loads.dot(tree.known.take(leaves.nodes, axis=0))
+        )
 
     def moments(self, p: Array, scale: float, shift: float, threshold: float, derivative: bool) -> Moments:
         """Integrate the control that belongs to the adjoint with the coefficients `p`."""

@@ -33,6 +33,11 @@ class AffineArray:
         """Return Σ |θ_q| |term_q|, the scale of the sum's round-off."""
         return np.abs(theta[self.thetas]) @ np.abs(self.terms)
 
+    def paired(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return leftᵀ term right for each term of a matrix."""
+        count, rows, columns = self.terms.shape
+        return self.terms.reshape(count * rows, columns).dot(right).reshape(count, rows).dot(left)
+
     @classmethod
     def read(cls, reader: Reader, *shape: int | None) -> Self:
         """Read it from a model file, with terms of this shape."""
@@ -112,6 +117,10 @@ class AffineMatrix:
     def matrices(self) -> list[scipy.sparse.csr_array]:
         """Return the terms as SciPy matrices."""
         return [self._matrix(data) for data in self.terms]
+
+    def paired(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return leftᵀ term right for each term."""
+        return np.array([left @ (matrix @ right) for matrix in self.matrices()])
 
     def is_symmetric(self) -> bool:
         """Tell whether every term is symmetric up to round-off."""

@@ -8,6 +8,8 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -159,6 +161,15 @@ def _control_facts(operators: Operators) -> Facts:
     return facts
 
 
+def _output_facts(operators: Operators, name: str) -> Facts:
+    """Describe the output of this name."""
+    outputs = operators.outputs
+    terms = np.flatnonzero(outputs.owners == outputs.names.index(name))
+    thetas = (operators.table.thetas[index] for index in outputs.thetas[terms])
+    forms = (outputs.forms[[term]].toarray()[0] for term in terms)
+    return _summed("output", ((theta, form, 0.0) for theta, form in zip(thetas, forms, strict=True)))
+
+
 def _digest(indices: np.ndarray) -> tuple[tuple[int, ...], str]:
     """Return the shape and a hash of an array of integers."""
     return indices.shape, hashlib.sha256(indices.astype("<i8").tobytes()).hexdigest()
@@ -166,7 +177,7 @@ def _digest(indices: np.ndarray) -> tuple[tuple[int, ...], str]:
 
 # A part comes after those that it depends on, so the first to differ is the cause.
 _PARTS: dict[str, Callable[[Operators], Facts]] = {
-    "the parameter box": lambda o: {"box": [tuple(vars(side).values()) for side in o.box.ranges]},
+    "the parameter box": lambda o: {"box": [tuple(vars(side).values()) for side in o.box.sides]},
     "the mesh or its Dirichlet boundary": lambda o: {
         "size": o.size,
         "cells": _digest(o.space.mesh.cells),
@@ -220,17 +231,23 @@ def _agree_on_box(operators: Operators, mine: Facts, theirs: Facts) -> bool:
     return True
 
 
-def difference(one: Operators, other: Operators) -> str | None:
-    """Name the part in which two problems differ by more than round-off, if there is one."""
+def difference(one: Operators, other: Operators, outputs: bool = True) -> str | None:
+    """Name the part in which two problems differ by more than round-off, if there is one.
+
+    Outputs change no solution. So they count only if they are asked to, and where both problems have a name.
+    """
     if one is other:
         return None
-    for part, facts in _PARTS.items():
+    shared = [name for name in one.outputs.names if outputs and name in other.outputs.names]
+    for part, facts in (
+        _PARTS | {f"the output {name!r}": partial(_output_facts, name=name) for name in shared}
+    ).items():
         mine = facts(one)
         theirs = facts(other)
         if all(_agree(mine.get(name), theirs.get(name)) for name in mine | theirs):
             continue
         # An offset decides how these are split into terms, and a file may have split them otherwise.
-        may_be_split = part in ("the form a", "the form f", "the observation")
+        may_be_split = part.startswith(("the form", "the observation", "the output"))
         if not may_be_split or mine.keys() == theirs.keys() or not _agree_on_box(one, mine, theirs):
             return part
     return None
@@ -252,8 +269,10 @@ def fingerprint(operators: Operators) -> str:
     if known := operators.saved_fingerprint or _fingerprints.get(operators):
         return known
     digest = hashlib.sha256()
-    for facts in _PARTS.values():
-        for name, fact in sorted(facts(operators).items()):
+    parts = (facts(operators) for facts in _PARTS.values())
+    outputs = (_output_facts(operators, name) | {"name": name} for name in sorted(operators.outputs.names))
+    for facts in chain(parts, outputs):
+        for name, fact in sorted(facts.items()):
             if not _negligible(fact):
                 exact = list(_rounded(fact)) if isinstance(fact, Rough) else fact
                 digest.update(repr((name, exact)).encode())

@@ -19,9 +19,11 @@ from rbocp.control.kinds import KINDS
 from rbocp.control.law import Law
 from rbocp.control.mesh import Mesh
 from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.discrete.outputs import Applied, Outputs
 from rbocp.discrete.space import Space
 from rbocp.errors import RbocpError
-from rbocp.parameters.box import Box, ParameterValue
+from rbocp.parameters.box import Box
+from rbocp.parameters.derivatives import Jacobian
 from rbocp.parameters.theta import ThetaTable
 
 
@@ -47,6 +49,7 @@ class Operators:
     offset: AffineArray
     inner_product: AffineMatrix  # X, as a single term
     channels: tuple[Channel, ...]
+    outputs: Outputs
     saved_fingerprint: str = ""  # if they come from a file
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -73,11 +76,27 @@ class Operators:
         """The controls, for adjoints given at all unknowns."""
         return [channel.nodal(self.space.layout) for channel in self.channels]
 
+    @cached_property
+    def lifted_outputs(self) -> Applied:
+        """The outputs' terms, applied to those of the lifting."""
+        return self.outputs.applied(self.lifting.terms)
+
+    @cached_property
+    def law_is_fixed(self) -> bool:
+        """Whether the control law is the same at every μ."""
+        used = {self.alpha}.union(*(channel.coefficients() for channel in self.channels)) - {NONE}
+        return all(isinstance(self.table.thetas[index], float) for index in used)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        """The derivatives of the coefficients by the parameters."""
+        return Jacobian(self.table)
+
     def norm(self, vector: np.ndarray) -> float:
         """Return ‖v‖_Y = √(vᵀX v)."""
         return float(np.sqrt(max(vector @ (self.product @ vector), 0.0)))
 
-    def theta(self, mu: ParameterValue) -> np.ndarray:
+    def theta(self, mu: np.ndarray) -> np.ndarray:
         """Return all coefficients at μ, or raise if the problem makes no sense there."""
         theta = self.table(mu)
         try:
@@ -117,10 +136,18 @@ class Operators:
             arrays |= arrays_of(part, f"{name}/") if isinstance(part, AffineArray | AffineMatrix) else {}
         for index, channel in enumerate(self.channels):
             arrays |= {f"control{index}/{name}": array for name, array in channel.arrays().items()}
-        return arrays
+        return arrays | {f"outputs/{name}": array for name, array in self.outputs.arrays().items()}
 
     @classmethod
-    def read(cls, reader: Reader, box: Box, table: ThetaTable, kinds: list[str], fingerprint: str) -> Self:
+    def read(
+        cls,
+        reader: Reader,
+        box: Box,
+        table: ThetaTable,
+        kinds: list[str],
+        outputs: list[str],
+        fingerprint: str,
+    ) -> Self:
         """Rebuild the problem from `arrays`, and from what the file's header holds."""
         reader.sizes.update(thetas=len(table.thetas))
         space = Space.read(reader)
@@ -147,5 +174,6 @@ class Operators:
             channels=tuple(
                 KINDS[kind].read(reader.within(f"control{index}")) for index, kind in enumerate(kinds)
             ),
+            outputs=Outputs.read(reader.within("outputs"), outputs),
             saved_fingerprint=fingerprint,
         )

@@ -1,19 +1,47 @@
 """An optimal solution as plain arrays, full or reduced. Users get it wrapped in an `rbocp.Solution`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from rbocp.control.channel import Part
 from rbocp.control.law import Law, Response
 from rbocp.control.mesh import Mesh
+from rbocp.discrete.affine import AffineArray
 from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
+from rbocp.discrete.outputs import Applied
 from rbocp.parameters.box import ParameterValue
 from rbocp.threads import one_thread
+
+
+class ProjectedProblem(Protocol):
+    """The problem in the coordinates of a basis, as `rbocp.reduced.basis` has it."""
+
+    @property
+    def stiffness(self) -> AffineArray:
+        """V A Vᵀ."""
+
+    @property
+    def observation(self) -> AffineArray:
+        """V M Vᵀ."""
+
+    @property
+    def source(self) -> AffineArray:
+        """V f."""
+
+    @property
+    def target(self) -> AffineArray:
+        """V m."""
+
+    @property
+    def outputs(self) -> Applied:
+        """The outputs' terms, applied to the basis."""
+
+    def recent_law(self, theta: np.ndarray, /) -> Law:
+        """Return the control law at one μ."""
 
 
 @dataclass(eq=False)
@@ -28,12 +56,13 @@ class DiscreteSolution:
     theta: np.ndarray
     optimum: Optimum  # in the coordinates of `vectors`
     vectors: np.ndarray | None = None  # the basis, one vector per row; None for values at the unknowns
-    reduced_law: Callable[[np.ndarray], Law] | None = None  # from θ to the control law on that basis
+    projected: ProjectedProblem | None = None  # on that basis; it spares passes over the mesh
     proven: Any = None  # the certificate that it came with, if it was solved to a tolerance
+    square: float | None = None  # ‖u‖², once it is known
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the cached properties and the cluster tree out of a copy."""
-        return {field.name: getattr(self, field.name) for field in fields(self)} | {"reduced_law": None}
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {"projected": None}
 
     @cached_property
     def state(self) -> np.ndarray:
@@ -75,12 +104,44 @@ class DiscreteSolution:
         for name in ("state", "adjoint", "law", "response", "mesh", "parts"):
             self.__dict__.pop(name, None)
 
-    @one_thread
     def squared_control_norm(self) -> float:
         """Return ‖u‖², if possible with no pass over the whole mesh."""
-        if self.reduced_law is None:
-            return self.response.square
-        return self.reduced_law(self.theta).respond(self.optimum.adjoint).square
+        if self.square is None and self.projected is not None:
+            with one_thread:
+                self.square = self.projected.recent_law(self.theta).respond(self.optimum.adjoint).square
+        return self.response.square if self.square is None else self.square
+
+    def output_terms(self, state: np.ndarray | None = None) -> tuple[Applied, np.ndarray]:
+        """Return the outputs' terms applied to some functions, and the whole state's coordinates in those.
+
+        A `state` at the unknowns takes the place of the solution's own.
+        """
+        operators = self.operators
+        if state is None and self.projected is not None:
+            applied, coordinates = self.projected.outputs, self.optimum.state
+        else:
+            applied, coordinates = (
+                operators.outputs.applied((self.state if state is None else state)[None]),
+                np.ones(1),
+            )
+        of_lifting = self.theta[operators.lifting.thetas]
+        return applied.join(operators.lifted_outputs), np.concatenate([coordinates, of_lifting])
+
+    def outputs(self) -> dict[str, float]:
+        """Return each output's value, by name."""
+        outputs = self.operators.outputs
+        if not outputs:
+            return {}
+        return dict(
+            zip(outputs.names, outputs.values(self.theta, *self.output_terms()).tolist(), strict=True)
+        )
+
+    def quantities(self) -> dict[str, float]:
+        """Return the norms of state and adjoint, the cost and the outputs, by name."""
+        # A basis is orthonormal.
+        norm = self.operators.norm if self.vectors is None else np.linalg.norm
+        state, adjoint, cost, _ = self.optimum
+        return {"state": float(norm(state)), "adjoint": float(norm(adjoint)), "cost": cost} | self.outputs()
 
     def in_terms_of(self, operators: Operators) -> Self:
         """Return this solution for other arrays of the same problem, which may have another lifting."""
@@ -90,9 +151,7 @@ class DiscreteSolution:
         shift = self.operators.lifting(self.theta) - operators.lifting(theta)
         optimum = self.optimum._replace(state=self.state + shift[: operators.size], adjoint=self.adjoint)
         self.forget()
-        return replace(
-            self, operators=operators, theta=theta, optimum=optimum, vectors=None, reduced_law=None
-        )
+        return replace(self, operators=operators, theta=theta, optimum=optimum, vectors=None, projected=None)
 
 
 def squared_distance(first: list[Part], second: list[Part]) -> float:

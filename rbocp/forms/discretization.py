@@ -17,6 +17,7 @@ from rbocp.forms.boundary import boundary_values
 from rbocp.forms.channels import BUILDERS
 from rbocp.forms.inputs import Inputs
 from rbocp.forms.lifting import Lifter
+from rbocp.forms.outputs import assemble_outputs
 from rbocp.forms.separation import coefficient
 from rbocp.forms.tracking import Tracking
 from rbocp.parallel import on_root
@@ -97,6 +98,7 @@ def discretize(
         offset=array(misfit.offset),
         inner_product=matrices({1.0: product}),
         channels=tuple(BUILDERS[type(control)](control, assembler, table) for control in inputs.control),
+        outputs=assemble_outputs(inputs.outputs, assembler, table),
     )
 
 

@@ -49,6 +49,7 @@ class Inputs(NamedTuple):
     geometry: list[AffineMap]
     constants: Constants | None
     parameters: list[Parameter]
+    outputs: dict[str, Any]
 
 
 def check_space(space: fem.FunctionSpace) -> None:
@@ -79,8 +80,8 @@ def is_zero(form: ufl.Form | float) -> bool:
     return form == 0 if isinstance(form, int | float) else isinstance(form, ufl.ZeroBaseForm)
 
 
-def check_form(form: ufl.Form, rank: int, what: str) -> None:
-    """Raise unless `form` is linear (`rank` 1) or bilinear (2)."""
+def check_form(form: ufl.Form, rank: int, what: str, first: int = 0) -> None:
+    """Raise unless `form` is linear (`rank` 1) or bilinear (2), in arguments numbered from `first`."""
     expected = f"{what} must be {_KINDS[rank]}"
     if not isinstance(form, ufl.Form):
         raise RbocpError(f"{expected}, got {type(form).__name__}; is a measure such as dx missing?")
@@ -90,7 +91,7 @@ def check_form(form: ufl.Form, rank: int, what: str) -> None:
             continue
         arguments = ufl.algorithms.extract_arguments(integrand)
         _check_operations(integrand, what)
-        if sorted(argument.number() for argument in arguments) != list(range(rank)):
+        if sorted(argument.number() for argument in arguments) != list(range(first, first + rank)):
             suspect = rank == 2 and len(arguments) == 1 and ufl.algorithms.extract_coefficients(integrand)
             advice = f". If that is a nonlinear form with a Function as its unknown: {_LINEAR_ONLY}"
             raise RbocpError(f"{expected}, but has the term {shown(integrand)}{advice if suspect else ''}")
@@ -122,7 +123,7 @@ def check_numbers(mesh: Any, inputs: Inputs) -> None:
 
     This is collective, and comes before ranks that differ in their numbers could part ways.
     """
-    items = inputs._asdict() | {"parameters": box_of(inputs.parameters).ranges}
+    items = inputs._asdict() | {"parameters": box_of(inputs.parameters).sides}
     with collective(mesh.comm):
         mine = {
             name: sorted(x for leaf, what in _leaves(item, f"`{name}`") for x in _numbers(mesh, leaf, what))
@@ -159,6 +160,8 @@ def _leaves(item: Any, what: str) -> Iterator[tuple[Any, str]]:
         case list() | tuple():
             for entry in item:
                 yield from _leaves(entry, what)
+        case dict():
+            yield from _leaves(list(item.values()), what)
         case int() | float():
             yield item, what
         case _ if is_dataclass(item):

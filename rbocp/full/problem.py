@@ -1,7 +1,7 @@
 """A parametrized optimal control problem, from UFL."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property
 from typing import Any
@@ -50,6 +50,13 @@ def _listed(given: Any, kinds: tuple[type, ...], name: str, required: bool = Fal
             f"got {given!r:.80}"
         )
     return items
+
+
+def _named_forms(outputs: Any) -> dict[str, Any]:
+    """Return the argument `outputs` as a dict."""
+    if not isinstance(outputs, Mapping | None):
+        raise RbocpError(f"`outputs` takes forms by name, as in {{'mean': y * dx}}; got {outputs!r:.80}")
+    return dict(outputs or {})
 
 
 def _check_a(a: Any) -> None:
@@ -113,6 +120,11 @@ class Problem:
         domain.
     constants : Constants, optional
         Stability constants of your own, for ``bound="paper"``.
+    outputs : mapping of str to ufl.Form, optional
+        Quantities to watch, by name. Each is a linear form in the state, such as ``y * dx("chip")`` for the
+        trial function y, on ``dx``, ``ds``, ``dS`` or ``dP``, and may hold parameters. Every solution gives
+        their values, and every certificate encloses them. A name must differ from the parameters' and from
+        those of other results, such as "cost".
 
     Attributes
     ----------
@@ -169,6 +181,7 @@ class Problem:
         inner_product: ufl.Form | None = None,
         geometry: AffineMap | Sequence[AffineMap] = (),
         constants: Constants | None = None,
+        outputs: Mapping[str, ufl.Form] | None = None,
     ) -> None:
         # Without a space there is no communicator, and so this error cannot wait for the collective checks.
         if not isinstance(a, ufl.Form) or not a.arguments():
@@ -190,6 +203,7 @@ class Problem:
                 geometry=_listed(geometry, (AffineMap,), "geometry"),
                 constants=constants,
                 parameters=_listed(parameters, (Parameter,), "parameters"),
+                outputs=_named_forms(outputs),
             )
             self.parameters = box_of(inputs.parameters)
             try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeVar, overload
@@ -24,14 +25,14 @@ from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
 from rbocp.model.solution import Solution, discrete_of
 from rbocp.model.storage import read_model, write_model
-from rbocp.parallel import Holders, on_root
+from rbocp.model.sweep import Sweep
+from rbocp.model.sweeping import BATCH, Sweeper
+from rbocp.parallel import Holders, collective, on_root
 from rbocp.parameters.box import Box
+from rbocp.parameters.tables import sample_table
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.problem import ReducedProblem
 from rbocp.threads import one_thread
-
-# How many solutions a bound gets at a time. It may hold several vectors on the whole mesh for each.
-BATCH = 8
 
 T = TypeVar("T")
 
@@ -155,9 +156,73 @@ class ReducedModel:
         >>> model.certify(solution).relative_control <= 1e-8
         True
         """
+        contents = self._contents
+        tol = None if tol is None else check_number("tol", tol, 0)
+        solution = contents.reduced.solve(mu, extrapolate, max_iterations)
         if tol is not None:
-            return solve_together(self, [mu], tol, extrapolate, max_iterations)[0]
-        return Solution(self._contents.reduced.solve(mu, extrapolate, max_iterations))
+            solution = solve_to_tolerance(contents.certifier, contents.reduced.basis, [solution], tol)[0]
+        return Solution(solution)
+
+    def sweep(
+        self,
+        samples: Any,
+        *,
+        bound: str | None = "residual",
+        tol: float | None = None,
+        gradient: bool = False,
+        extrapolate: bool = False,
+        comm: Holders = None,
+    ) -> Sweep:
+        """Solve and certify at many parameters, several times faster than a loop, and on all cores.
+
+        A row that fails, as one outside the box does, gets NaN, and one warning tells of all such rows. Long
+        work shows its progress, and Ctrl-C stops it. Only numbers are kept, so a million rows are fine.
+
+        Parameters
+        ----------
+        samples : array_like or mapping
+            One row per parameter value, as from ``parameters.random``, or a list of what `solve` takes. A
+            mapping or a ``pandas.DataFrame`` gives a column for each parameter's name.
+        bound : {"residual", "tight", "sketch", "paper"} or None, default "residual"
+            The certificate, as for `certify`. None gives none, and is the fastest by far.
+        tol : float, optional
+            As for `solve`: each row's relative control error is certified to be at most this.
+        gradient : bool, default False
+            Whether to give the derivative of the cost too.
+        extrapolate : bool, default False
+            Whether rows may lie outside the box.
+        comm : mpi4py.MPI.Comm, optional
+            Ranks that share the rows out. All must call this with the same arguments, and each gets all
+            results. Without it, one process uses its cores, or as many as NUMBA_NUM_THREADS says.
+
+        Returns
+        -------
+        Sweep
+            Arrays of the cost, the control's norm, the outputs, and their bounds.
+
+        Raises
+        ------
+        RbocpError
+            If the samples are no table of numbers with a column per parameter, or differ between the ranks,
+            or if another argument is invalid.
+
+        Examples
+        --------
+        >>> import rbocp
+        >>> problem = rbocp.problems.thermal_block.problem(n=8)
+        >>> model = rbocp.greedy(problem, problem.parameters.grid(10), tol=1e-4)
+        >>> sweep = model.sweep(model.parameters.random(50))
+        >>> print(f"the mean cost is in [{sweep.cost_lower.mean():.3f}, {sweep.cost_upper.mean():.3f}]")
+        the mean cost is in [0.455, 0.455]
+        """
+        if comm is not None and not hasattr(comm, "allgather"):
+            raise RbocpError(f"comm is an MPI communicator, such as MPI.COMM_WORLD; got {comm!r:.80}")
+        with nullcontext() if comm is None else collective(comm):
+            rows = sample_table(self.parameters, samples)
+            chosen = None if bound is None else bound_named(bound)
+            tol = None if tol is None else check_number("tol", tol, 0)
+        sweeper = Sweeper(self._contents, chosen, tol, bool(gradient), bool(extrapolate))
+        return sweeper.sweep(rows, comm)
 
     @overload
     def certify(
@@ -191,6 +256,7 @@ class ReducedModel:
             "paper" gives the estimators of Ali and Hinze, at the cost of "residual".
         factor : float, default 1.5
             For "tight": work until the control's interval has upper/lower at most this, or is at round-off.
+            The outputs' intervals are narrowed along with it.
         tol : float, optional
             For "tight": stop as soon as ``relative_control <= tol`` is proven. Where the error is larger, it
             is enclosed within `factor` as usual.
@@ -218,9 +284,8 @@ class ReducedModel:
         True
         """
         chosen = bound_named(bound)
-        goal = Enclose(
-            check_number("factor", factor, 1), None if tol is None else check_number("tol", tol, 0)
-        )
+        tol = None if tol is None else check_number("tol", tol, 0)
+        goal = Enclose(check_number("factor", factor, 1), tol, narrow_outputs=True)
         solutions = list(solution) if isinstance(solution, Iterable) else [solution]
         self._check(solutions)
         certificates = in_batches(self, solutions, chosen.certify, goal)
@@ -335,21 +400,6 @@ def in_batches(
         found = work(contents.certifier, contents.reduced.basis, batch, goal)
         results.update(zip(places, found, strict=True))
     return [results[place] for place in range(len(order))]
-
-
-@one_thread
-def solve_together(
-    model: ReducedModel,
-    samples: Iterable[Any],
-    tol: float,
-    extrapolate: bool,
-    max_iterations: int = MAX_STEPS,
-) -> list[Solution]:
-    """Do as `ReducedModel.solve` with a `tol`, for a few parameters that share passes over the mesh."""
-    tol = check_number("tol", tol, 0)
-    contents = contents_of(model)
-    found = [contents.reduced.solve(mu, extrapolate, max_iterations) for mu in samples]
-    return list(map(Solution, solve_to_tolerance(contents.certifier, contents.reduced.basis, found, tol)))
 
 
 def contents_of(model: ReducedModel) -> ModelContents:

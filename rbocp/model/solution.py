@@ -13,10 +13,12 @@ import numpy as np
 from rbocp.control.channel import FieldPart, Part, Pieces, VectorPart
 from rbocp.control.mesh import Locator
 from rbocp.control.regimes import SQUARE
+from rbocp.discrete.gradient import gradient
 from rbocp.discrete.solution import DiscreteSolution, squared_distance
 from rbocp.errors import RbocpError
 from rbocp.model.vtu import write_solution
 from rbocp.parallel import Holders, on_root
+from rbocp.parameters.box import ParameterValue, named
 
 
 class Field:
@@ -309,6 +311,20 @@ class Solution:
     def control(self) -> OptimalControl:
         """The optimal control u."""
         return OptimalControl(self._discrete)
+
+    @property
+    def outputs(self) -> dict[str, float]:
+        """The value of each of the problem's outputs, by name. A reduced solution needs no mesh for them."""
+        return self._discrete.outputs()
+
+    @cached_property
+    def gradient(self) -> ParameterValue:
+        """The derivative dJ/dμ of `cost`, as an array that also takes names. It needs no further solve.
+
+        It is not certified. For a reduced solution it is the exact derivative of the reduced cost. At a kink
+        of the cost, as where a coefficient holds ``abs`` or ``min_value``, it is taken from one side.
+        """
+        return named(self.mu.names, gradient(self._discrete))
 
     def export(self, path: str | PathLike[str]) -> None:
         """Write state, adjoint and control to a VTU file for ParaView, on the physical domain.

@@ -17,6 +17,7 @@ from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.kinds import KINDS
 from rbocp.discrete.identity import fingerprint
 from rbocp.discrete.operators import Operators
+from rbocp.discrete.outputs import QUANTITIES, check_names
 from rbocp.errors import RbocpError
 from rbocp.model import container
 from rbocp.model.contents import ModelContents
@@ -53,6 +54,7 @@ def _check_growth(operators: Operators, dimension: int, size: int) -> None:
     numbers = (
         (len(operators.stiffness.thetas) + len(operators.observation.thetas)) * dimension**2
         + operators.space.dofs * dimension
+        + 2 * len(operators.outputs.thetas) * (dimension + len(operators.lifting.thetas))
         + sum(channel.projection_size(dimension, operators.size) for channel in operators.channels)
     )
     if 8 * numbers > max(MAX_GROWTH * size, 2**28):
@@ -69,9 +71,10 @@ def write_model(model: ModelContents, path: str | os.PathLike[str]) -> None:
     header = {
         "written_by": f"rbocp {__version__}",
         "fingerprint": fingerprint(operators),
-        "parameters": [asdict(side) for side in operators.box.ranges],
+        "parameters": [asdict(side) for side in operators.box.sides],
         "thetas": operators.table.thetas,
         "controls": [channel.kind for channel in operators.channels],
+        "outputs": operators.outputs.names,
         "stop_reason": str(model.stop_reason),
         "message": model.message,
         "history": [
@@ -138,10 +141,14 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
             raise container.NewerFormat(f"needs an rbocp that knows controls of the kind {kind!r:.40}")
     box = Box([Range.checked(**side) for side in header["parameters"]])
     table = ThetaTable(box.names, [from_json(theta) for theta in header["thetas"]])
+    outputs = header["outputs"] if header["version"] >= 2 else []
+    if not isinstance(outputs, list):
+        raise RbocpError("its outputs are malformed")
+    check_names(outputs, box.names)
     reader = Reader(arrays)
     reader.require(header["controls"], "problem/control0", "is missing")
     operators = Operators.read(
-        reader.within("problem"), box, table, header["controls"], header["fingerprint"]
+        reader.within("problem"), box, table, header["controls"], outputs, header["fingerprint"]
     )
     stability = Stability.read(reader.within("stability"), operators)
     vectors = reader.floats("basis", None, operators.size)
@@ -165,6 +172,11 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
         search["priority"] = reader.floats("search/priority", len(search["training"]), finite=False)
         search["status"] = reader.indices("search/status", 3, len(search["training"]))
         search["settings"] = reader.floats("search/settings", 3, finite=False)
+        # Version 1 has the control's tolerance alone.
+        count = len(QUANTITIES) - 1 + len(outputs)
+        search["tolerances"] = (
+            reader.floats("search/tolerances", count) if header["version"] >= 2 else np.zeros(count)
+        )
     starts = reader.floats("starts", None, len(box) + len(vectors))
     return ModelContents(
         ReducedProblem(Basis.of(operators, vectors), starts),

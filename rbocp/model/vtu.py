@@ -64,6 +64,7 @@ def write_solution(
     facts = {
         "cost": np.array([solution.optimum.cost]),
         **{f"mu_{name}": np.array([value]) for name, value in solution.mu.items()},
+        **{f"output_{name}": np.array([value]) for name, value in solution.outputs().items()},
         **{
             f"actuators_{index}": part.values
             for index, part in enumerate(solution.parts)

@@ -16,10 +16,11 @@ from rbocp.errors import RbocpError
 from rbocp.full.problem import Problem, certifier_of, operators_of
 from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
-from rbocp.model.reduced_model import ReducedModel, check_number
+from rbocp.model.reduced_model import ReducedModel
 from rbocp.offline.diagnosis import cause_of_stagnation, neglected_errors
 from rbocp.offline.findings import Verdict
 from rbocp.offline.search import Search
+from rbocp.offline.tolerances import Tolerances
 from rbocp.offline.training import TrainingSet
 from rbocp.parallel import check_shared, collective, guarded, on_root
 from rbocp.parameters.box import ParameterValue
@@ -47,19 +48,22 @@ class Builder:
 
     contents: ModelContents
 
-    def __init__(self, problem: Problem, training: Any, tol: float, max_iterations: int, bound: str) -> None:
+    def __init__(
+        self, problem: Problem, training: Any, tol: float, tolerances: Any, max_iterations: int, bound: str
+    ) -> None:
         self.started = time.perf_counter()
         self.problem = problem
         self.operators = operators_of(problem)
         self.max_iterations = max_iterations
         with collective(problem.comm):
-            self.tol = check_number("tol", tol, 0, or_equal=True)
+            self.tolerances = Tolerances.checked(tol, tolerances, self.operators.outputs.names)
+            self.tol = self.tolerances.values[0]
             check_max_iterations(max_iterations)
             self.bound = bound_named(bound)
             points = problem.parameters.samples(training, "training set")
         check_shared(problem.comm, points, "training set")
         self.training = TrainingSet(problem.parameters, points)
-        self.search = Search(self.training, self.tol, self.bound, problem.comm)
+        self.search = Search(self.training, self.tolerances, self.bound, problem.comm)
 
     @property
     def model(self) -> ReducedModel:
@@ -126,23 +130,50 @@ class Builder:
                 message += (
                     f", which fails with probability at most {self.bound.failure_probability:g} per point"
                 )
+            message += self._scales(verdict)
             logger.info("%s", message)
-            if warning := neglected_errors(model, points[self.training.suspects(SAMPLED)], self.tol):
+            if warning := neglected_errors(model, points[self.training.suspects(SAMPLED)], self.tolerances):
                 logger.warning("%s", warning)
             return message
+        missed = self._missed(verdict)
         if reason == StopReason.MAX_ITERATIONS:
-            message = f"stopped at the limit of {size}, short of tol = {self.tol:g}; reached {reached}"
+            message = f"stopped at the limit of {size}, short of {missed}; reached {reached}"
+        elif verdict.bound <= self.tol:
+            cause = f"round-off, or the slack in the {self.bound.name} bound, keeps {missed} out of reach"
+            message = f"stagnated after {size}: {cause}; reached {reached}"
         else:
             worst = self.training.priority.argmax() if verdict.worst is None else verdict.worst
             cause = cause_of_stagnation(model, points[worst], self.bound.name, self.tol)
             message = f"stagnated after {size}: {cause}; reached {reached}"
+        message += self._scales(verdict)
         logger.warning("%s", message)
         return message
+
+    def _missed(self, verdict: Verdict) -> str:
+        """Name the tolerances that are not proven."""
+        wanted = dict(zip(self.tolerances.names, self.tolerances.values, strict=True))
+        others = [
+            f"{wanted[name]:g} for {name}" for name, bound in verdict.further.items() if bound > wanted[name]
+        ]
+        control = [f"tol = {self.tol:g}"] if verdict.bound > self.tol or not others else []
+        return " and ".join(control + others)
+
+    def _scales(self, verdict: Verdict) -> str:
+        """Return a sentence on each quantity whose errors are not all relative to its own size."""
+        return "".join(
+            f". The size of {name} is zero or nearly so at {count} of the {len(self.training)} training "
+            f"points, where its error is measured against {upward(scale)}"
+            for name, (count, scale) in verdict.replaced.items()
+        )
 
     def _reached(self, verdict: Verdict) -> str:
         """Say what is proven of the last basis."""
         bound = self.contents.history[-1].bound
         points = f"the {len(self.training)} training point{'s' * (len(self.training) != 1)}"
+        if verdict.further:
+            points += (
+                " (" + ", ".join(f"{name}: {upward(each)}" for name, each in verdict.further.items()) + ")"
+            )
         if bound < np.inf:
             return f"a relative control error of at most {upward(bound)} on {points}"
         unbounded = f"no finite bound on the relative control error at {verdict.unbounded} of {points}"

@@ -10,6 +10,7 @@ from rbocp.certificates.registry import BOUNDS
 from rbocp.control.channel import NONE
 from rbocp.discrete.identity import difference
 from rbocp.discrete.operators import Operators
+from rbocp.discrete.outputs import QUANTITIES
 from rbocp.errors import RbocpError
 from rbocp.files import check_writable
 from rbocp.interrupts import deferred
@@ -44,11 +45,18 @@ def save(builder: Builder, verdict: Verdict, path: str | os.PathLike[str] | None
         "priority": builder.training.priority.copy(),
         "status": builder.training.status.copy(),
         "settings": np.array([builder.tol, BOUNDS.index(builder.bound.name), candidate], dtype=float),
+        "tolerances": _further_tolerances(builder),
     }
     builder.contents = replace(builder.contents, search=search)
     if path is not None:
         with deferred():
             builder.model.save(path)
+
+
+def _further_tolerances(builder: Builder) -> np.ndarray:
+    """Return the tolerances on state, adjoint, cost and each output, with 0 for none."""
+    given = dict(zip(builder.tolerances.names, builder.tolerances.values, strict=True))
+    return np.array([given.get(name, 0.0) for name in (*QUANTITIES[1:], *builder.operators.outputs.names)])
 
 
 def _supplied_constants(model: ModelContents) -> list[Theta | None]:
@@ -67,7 +75,7 @@ def _read(path: str | os.PathLike[str], operators: Operators) -> _Saved | None:
         model = read_model(path)
     except RbocpError as error:
         raise RbocpError(f"{error}. {advice}") from error
-    if part := difference(operators, model.operators):
+    if part := difference(operators, model.operators, outputs=False):
         raise RbocpError(f"{path} is a checkpoint of another problem: there is a change in {part}. {advice}")
     reduced = model.reduced
     return _Saved(
@@ -76,7 +84,7 @@ def _read(path: str | os.PathLike[str], operators: Operators) -> _Saved | None:
 
 
 def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
-    """Start from the file, if there is one. Return its last verdict if that is about this very search."""
+    """Start from the file, if there is one. Return its last verdict if this very search goes on from it."""
     check_storable(builder.operators)
     saved = on_root(builder.problem.comm, lambda: _read(path, builder.operators))
     if saved is None:
@@ -96,11 +104,12 @@ def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
     same_search = (
         tol == builder.tol
         and bound == BOUNDS.index(builder.bound.name)
+        and np.array_equal(saved.search["tolerances"], _further_tolerances(builder))
         and NONE <= candidate < len(training)
         and saved.supplied_constants == _supplied_constants(builder.contents)
     )
-    # A tolerance is proven for the problem at hand, never taken from a file. And beside an infinite bound,
-    # the closing message gives the largest finite one, which the file does not hold.
-    if not same_search or last.bound <= tol or (last.bound == np.inf and last.complete):
+    # The verdict on which a build ends is never taken from a file: it is proven for the problem at hand.
+    may_end = candidate < 0 or len(saved.history) >= builder.max_iterations or builder.bound.exhaustive
+    if not same_search or may_end:
         return None
-    return Verdict(last.bound, last.complete, None if candidate < 0 else int(candidate))
+    return Verdict(last.bound, last.complete, int(candidate))

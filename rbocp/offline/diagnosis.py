@@ -10,6 +10,7 @@ from rbocp.certificates.improvement import Case, improve
 from rbocp.errors import ConvergenceError
 from rbocp.model.reduced_model import ReducedModel, contents_of
 from rbocp.model.solution import Solution, discrete_of
+from rbocp.offline.tolerances import Tolerances
 
 # How many of the points with the largest cheap bounds on state and cost are refined, and how far.
 SUSPECTS = 2
@@ -57,9 +58,11 @@ def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: fl
     )
 
 
-def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> str | None:
+def neglected_errors(model: ReducedModel, samples: np.ndarray, tolerances: Tolerances) -> str | None:
     """Return a warning if state or cost are far less accurate than the control at one of `samples`."""
-    if not len(samples):  # Every training point is a snapshot.
+    tol = tolerances.values[0]
+    # With no samples, every training point is a snapshot.
+    if not len(samples) or {"state", "cost"} <= set(tolerances.names):
         return None
     limit = max(10 * tol, min(100 * tol, 0.05), 1e-6)
     try:
@@ -82,14 +85,14 @@ def neglected_errors(model: ReducedModel, samples: np.ndarray, tol: float) -> st
     found = [
         f"the {name} is off by {column.max():.1e} at {solutions[suspects[column.argmax()]].mu}"
         for name, column in zip(("state", "cost"), errors.T, strict=True)
-        if column.max() > limit
+        if column.max() > limit and name not in tolerances.names
     ]
     if not found:
         return None
     return (
         f"tol = {tol:g} holds for the control alone: in relative terms {' and '.join(found)}. "
         "That is common where the control sits on its bounds. "
-        "Read `state` and `cost` in the certificates, or build with a lower tol, or with bound='residual'"
+        "Give them tolerances of their own, as in tolerances={'state': 1e-4} or --tolerances state=1e-4"
     )
 
 
@@ -105,6 +108,8 @@ def _estimated_errors(case: Case) -> tuple[float, float]:
     # The lifting's level is left out, so that an offset in the state hides no error.
     lifting = discrete.operators.lifting(discrete.theta)[: len(masses)]
     size = norm(better.state) + norm(lifting - masses @ lifting / masses.sum())
+    if not lifting.any() and discrete.operators.norm(better.state) <= better.certificate.state.upper:
+        size = 0.0  # A state that cannot be told from zero has no relative error.
     cost = better.certificate.cost
     miss = max(cost.lower - discrete.optimum.cost, discrete.optimum.cost - cost.upper, 0.0)
     return norm(better.state - discrete.state) / (size or math.inf), miss / (cost.upper or math.inf)

@@ -1,51 +1,100 @@
 """What a search has found at training points, and what the build concludes from that."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import numpy as np
+
+from rbocp.offline.tolerances import Judgement, Reading, Tolerances
 
 # Estimates this close count as equal, and the lowest index wins.
 TIE = 1e-6
 
 
-class Findings(NamedTuple):
-    """Bounds on the control error at some training points, one entry each."""
-
-    indices: np.ndarray  # into the training set
-    bounds: np.ndarray  # on the relative error; may be infinite
-    estimates: (
-        np.ndarray
-    )  # the middle of the enclosure, or Δ/‖u_N‖ beside an infinite bound; they rank points
-    at_roundoff: np.ndarray  # whether no larger basis could lower the bound
-
-    def join(self, other: Self) -> Self:
-        """Return these findings followed by the others."""
-        return type(self)(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
-
-    def where(self, mask: np.ndarray) -> Self:
-        """Return the entries in the mask."""
-        return type(self)(*(column[mask] for column in self))
-
-    def scores(self) -> np.ndarray:
-        """Return finite numbers that rank the points. Those with infinite bounds come first."""
-        return np.where(np.isfinite(self.bounds), self.estimates, 1e100 * np.minimum(self.estimates, 1e100))
-
-    def worst(self) -> int | None:
-        """Return the training point with the largest score, if there is any."""
-        scores = self.scores()
-        return int(self.indices[scores >= scores.max() * (1 - TIE)].min()) if len(scores) else None
-
-
 class Verdict(NamedTuple):
     """The outcome of a search with one basis."""
 
-    bound: float  # the largest that was found
+    bound: float  # the largest that was found for the control
     complete: bool  # whether all training points were looked at
-    candidate: int | None  # the worst point that is above the tolerance and could still be improved
-    unbounded: int = 0  # how many points have no finite bound
+    candidate: int | None  # the worst point that is above a tolerance and could still be improved
+    proven: bool = False  # whether all tolerances hold on the whole training set
+    unbounded: int = 0  # at how many points the control has no finite bound
     largest_finite: float = 0.0  # the largest bound among the others
     worst: int | None = None  # the point with the largest bound, whether or not it can be improved
+    further: Mapping[str, float] = MappingProxyType({})  # the largest bound of each other quantity
+    # Per quantity that vanishes: at how many points a scale has replaced its size, and that scale.
+    replaced: Mapping[str, tuple[int, float]] = MappingProxyType({})
 
-    def proves(self, tol: float) -> bool:
-        """Tell whether this tolerance holds on the whole training set."""
-        return self.complete and self.bound <= tol
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The errors at some training points. Those where a quantity vanishes depend on the other points."""
+
+    tolerances: Tolerances
+    sharp: bool  # whether the bound is
+    indices: np.ndarray  # into the training set
+    table: np.ndarray  # [point, quantity, field of `Reading`]
+
+    def join(self, other: Self) -> Self:
+        """Return these findings followed by the others."""
+        indices = np.concatenate([self.indices, other.indices])
+        return type(self)(self.tolerances, self.sharp, indices, np.concatenate([self.table, other.table]))
+
+    @cached_property
+    def _readings(self) -> Reading:
+        return Reading(*self.table.transpose(2, 0, 1))
+
+    @cached_property
+    def judgement(self) -> Judgement:
+        """The relative errors."""
+        return self.tolerances.judge(self._readings, self.sharp)
+
+    @cached_property
+    def _fails(self) -> np.ndarray:
+        return ~(self.judgement.bounds <= self.tolerances.values)
+
+    @property
+    def passed(self) -> np.ndarray:
+        """Per point, whether all tolerances are proven there."""
+        return ~self._fails.any(axis=1)
+
+    @property
+    def at_roundoff(self) -> np.ndarray:
+        """Per point, whether round-off limits a bound, and a larger basis could help no other that fails."""
+        stuck = self._readings.at_roundoff > 0
+        return stuck.any(axis=1) & ~(self._fails & ~stuck).any(axis=1)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """Finite numbers that rank the points. Those with infinite bounds come first."""
+        bounds, estimates = self.judgement[:2]
+        scores = np.where(np.isfinite(bounds), estimates, 1e100 * np.minimum(estimates, 1e100))
+        return (scores * self.tolerances.weights).max(axis=1)
+
+    def _worst(self, among: np.ndarray | slice) -> int | None:
+        """Return the training point with the largest score among some, if there is any."""
+        scores = self.scores[among]
+        return int(self.indices[among][scores >= scores.max() * (1 - TIE)].min()) if len(scores) else None
+
+    def verdict(self, spent: np.ndarray) -> Verdict:
+        """Sum up, given for each point of the training set whether its snapshot has been taken."""
+        names = self.tolerances.names
+        bounds, _, replaced, _, instead = self.judgement
+        largest = bounds.max(axis=0, initial=0.0).tolist()
+        finite = np.isfinite(bounds[:, 0])
+        complete = len(self.indices) == len(spent)
+        counts = zip(names, replaced.sum(axis=0).tolist(), instead.tolist(), strict=True)
+        return Verdict(
+            bound=largest[0],
+            complete=complete,
+            candidate=self._worst(~self.passed & ~self.at_roundoff & ~spent[self.indices]),
+            proven=complete and bool(self.passed.all()),
+            unbounded=int((~finite).sum()),
+            largest_finite=float(bounds[finite, 0].max(initial=0.0)),
+            worst=self._worst(slice(None)),
+            further=dict(zip(names[1:], largest[1:], strict=True)),
+            replaced={name: (count, scale) for name, count, scale in counts if count},
+        )

@@ -1,7 +1,7 @@
 """The greedy: add snapshot pairs where the error is large, until the tolerance is proven."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ def greedy(
     training: Any,
     *,
     tol: float = 1e-6,
+    tolerances: Mapping[str, float] | None = None,
     max_iterations: int = 30,
     bound: str = "tight",
     checkpoint: str | os.PathLike[str] | None = None,
@@ -45,6 +46,11 @@ def greedy(
         The first gives the first snapshot.
     tol : float, default 1e-6
         The relative control error ‖u − u_N‖/‖u‖ to reach.
+    tolerances : mapping of str to float, optional
+        Further relative errors to reach, for "state", "adjoint", "cost" or an output's name. Where one of
+        these or the control is zero, its error is measured against its largest size on the training set. An
+        output that vanishes or changes its sign counts as at least a tenth of that size. The model's
+        `message` says where that has happened.
     max_iterations : int, default 30
         The limit on snapshots, those in a checkpoint included.
     bound : {"tight", "residual", "sketch", "paper"}, default "tight"
@@ -81,7 +87,7 @@ def greedy(
     True
     """
     with working_on(problem):
-        builder = Builder(problem, training, tol, max_iterations, bound)
+        builder = Builder(problem, training, tol, tolerances, max_iterations, bound)
         verdict = _start(builder, checkpoint)
         while (reason := _reason_to_stop(builder, verdict)) is None:
             assert verdict.candidate is not None
@@ -112,7 +118,7 @@ def _start(builder: Builder, checkpoint: str | os.PathLike[str] | None) -> Verdi
         verdict = resume(builder, checkpoint)
     if not builder.model.history:
         return Verdict(bound=np.inf, complete=False, candidate=0)
-    if verdict is None or (builder.model.iterations >= builder.max_iterations and not verdict.complete):
+    if verdict is None:
         verdict = _examine(builder)
         builder.revise(verdict)
     return verdict
@@ -126,7 +132,7 @@ def _examine(builder: Builder, unrecorded: int = 0) -> Verdict:
 
 def _reason_to_stop(builder: Builder, verdict: Verdict) -> StopReason | None:
     """Return why the build ends after this verdict, or None if it goes on."""
-    if verdict.proves(builder.tol):
+    if verdict.proven:
         return StopReason.TOLERANCE
     if verdict.candidate is None:
         return StopReason.STAGNATION

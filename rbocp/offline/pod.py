@@ -1,6 +1,6 @@
 """Proper orthogonal decomposition: a basis from the snapshots of all training parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ def pod(
     training: Any,
     *,
     tol: float = 1e-6,
+    tolerances: Mapping[str, float] | None = None,
     max_iterations: int = 30,
     bound: str = "tight",
     callback: Callable[[ReducedModel], None] | None = None,
@@ -53,6 +54,11 @@ def pod(
         The parameter values, one per row, at which snapshots are taken and `tol` is proven.
     tol : float, default 1e-6
         The relative control error ‖u − u_N‖/‖u‖ to reach.
+    tolerances : mapping of str to float, optional
+        Further relative errors to reach, for "state", "adjoint", "cost" or an output's name. Where one of
+        these or the control is zero, its error is measured against its largest size on the training set. An
+        output that vanishes or changes its sign counts as at least a tenth of that size. The model's
+        `message` says where that has happened.
     max_iterations : int, default 30
         The limit on iterations, and so on half the number of modes.
     bound : {"tight", "residual", "sketch", "paper"}, default "tight"
@@ -80,7 +86,7 @@ def pod(
     'tolerance'
     """
     with working_on(problem):
-        builder = Builder(problem, training, tol, max_iterations, bound)
+        builder = Builder(problem, training, tol, tolerances, max_iterations, bound)
         builder.start()
         points = builder.training.points
         solutions = (discrete_of(problem.solve(mu)) for mu in points)
@@ -97,7 +103,7 @@ def pod(
             verdict = builder.search.examine(builder.model, last=at_limit or out_of_modes)
             builder.record(None, verdict)
             call_back(problem.comm, callback, builder.model)
-            if verdict.proves(builder.tol):
+            if verdict.proven:
                 return builder.finish(StopReason.TOLERANCE, verdict)
             if out_of_modes or verdict.candidate is None:
                 return builder.finish(StopReason.STAGNATION, verdict)

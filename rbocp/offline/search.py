@@ -11,12 +11,13 @@ from mpi4py import MPI
 import numpy as np
 
 from rbocp.certificates.certificate import Certificate
-from rbocp.certificates.goals import Enclose, Goal
+from rbocp.certificates.goals import Goal
 from rbocp.certificates.registry import Bound, bound_named
 from rbocp.errors import ConvergenceError
-from rbocp.model.reduced_model import ReducedModel, in_batches
-from rbocp.model.solution import Solution
+from rbocp.model.reduced_model import ReducedModel, contents_of, in_batches
+from rbocp.model.solution import Solution, discrete_of
 from rbocp.offline.findings import Findings, Verdict
+from rbocp.offline.tolerances import Reading, Tolerances
 from rbocp.offline.training import TrainingSet
 from rbocp.parallel import collective, from_all
 
@@ -28,8 +29,6 @@ ON_LARGE_MESH = 8
 ON_LARGE_BASIS = 4
 LARGE_MESH = 100_000
 LARGE_BASIS = 48
-# A sharp bound encloses an error above the tolerance within this factor.
-FACTOR = 1.5
 # How many points a rank solves before it certifies them. One kind of work at a time stays in the cache.
 SOLVED_TOGETHER = 256
 # How many points of a sweep are shared out over the ranks at once.
@@ -53,31 +52,26 @@ def _assess(
     return in_batches(model, solutions, bound.assess, goal)
 
 
-def _findings_at(
-    model: ReducedModel, points: np.ndarray, bound: Bound, goal: Goal
-) -> list[tuple[float, float, bool]]:
-    """Solve and certify on this rank, and return per point its bound, estimate and round-off flag."""
+def _readings_at(
+    model: ReducedModel, points: np.ndarray, bound: Bound, tolerances: Tolerances, goal: Goal
+) -> list[list[Reading]]:
+    """Solve and certify on this rank, and return per point a reading of each quantity."""
     solutions = [_try_to_solve(model, mu) for mu in points]
     solved = {place: solution for place, solution in enumerate(solutions) if solution is not None}
-    # A point at which the solve has failed needs a snapshot most.
-    rows = [(np.inf, np.inf, False)] * len(points)
-    for place, (certificate, share) in zip(
-        solved, _assess(model, list(solved.values()), bound, goal), strict=True
-    ):
-        lower, upper = certificate.control
-        relative = certificate.relative_control
-        estimate = share * (upper / (solved[place].control.norm() or 1.0) if relative == np.inf else relative)
-        # An error that is proven to be above zero can still be reduced.
-        rows[place] = (relative, estimate, certificate.roundoff and lower == 0)
+    # A point at which the solve has failed has infinite bounds, and so needs a snapshot most.
+    rows = [[Reading()] * len(tolerances.names)] * len(points)
+    certifier = contents_of(model).certifier
+    for place, assessed in zip(solved, _assess(model, list(solved.values()), bound, goal), strict=True):
+        rows[place] = tolerances.read(certifier, discrete_of(solved[place]), *assessed)
     return rows
 
 
 @dataclass(eq=False)
 class Search:
-    """The search of one build, for a `bound` that is to reach `tol`. All its methods are collective."""
+    """The search of one build, for a `bound` that is to reach the tolerances. It is all collective."""
 
     training: TrainingSet
-    tol: float
+    tolerances: Tolerances
     bound: Bound
     comm: MPI.Comm
 
@@ -93,7 +87,7 @@ class Search:
         screen = bound_named("residual") if self.bound.failure_probability else self.bound
         found = self._evaluate(model, self.training.suspects(self._suspect_count(model)), screen)
         self._remember(found)
-        verdict = self._verdict(found)
+        verdict = found.verdict(self.training.spent)
         if verdict.candidate is not None or (verdict.complete and screen is self.bound):
             return verdict
         return self.sweep(model, found if screen is self.bound else None, stop_at_candidate=True)
@@ -116,44 +110,31 @@ class Search:
             # A new snapshot makes all these bounds void, so batches grow only as a success becomes likely.
             size = max(len(found.indices) // 3, ENCLOSED) if stop_at_candidate else SHARED_TOGETHER
             # Neighbours read the same parts of the cluster tree, so they go one after the other.
-            found = found.join(
-                self._evaluate(model, np.sort(waiting[: min(size, SHARED_TOGETHER)]), self.bound)
-            )
+            found = self._evaluate(model, np.sort(waiting[: min(size, SHARED_TOGETHER)]), self.bound, found)
             self._remember(found)
-            if stop_at_candidate and self._verdict(found).candidate is not None:
+            if stop_at_candidate and found.verdict(self.training.spent).candidate is not None:
                 break
-        return self._verdict(found)
+        return found.verdict(self.training.spent)
 
-    def _evaluate(self, model: ReducedModel, indices: np.ndarray, bound: Bound) -> Findings:
-        """Share these points out over the ranks, and give every rank all findings."""
+    def _evaluate(
+        self, model: ReducedModel, indices: np.ndarray, bound: Bound, known: Findings | None = None
+    ) -> Findings:
+        """Share these points out over the ranks, and give every rank all findings, after the `known` ones."""
         ranks = self.comm.size
+        tolerances = self.tolerances
+        goal = tolerances.goal(None if known is None else known.judgement.scales)
         rows = []
         with collective(self.comm):
             mine = self.training.points[indices[self.comm.rank :: ranks]]
             for first in range(0, len(mine), SOLVED_TOGETHER):
-                rows += _findings_at(
-                    model, mine[first : first + SOLVED_TOGETHER], bound, Enclose(FACTOR, self.tol)
-                )
-        table = np.empty((len(indices), 3))
+                rows += _readings_at(model, mine[first : first + SOLVED_TOGETHER], bound, tolerances, goal)
+        table = np.empty((len(indices), len(tolerances.names), len(Reading._fields)))
         for rank, share in enumerate(from_all(self.comm, rows)):
-            table[rank::ranks] = np.reshape(share, (-1, 3))
-        bounds, estimates, at_roundoff = table.T
-        return Findings(indices, bounds, estimates, at_roundoff > 0)
+            table[rank::ranks] = np.reshape(share, (-1, *table.shape[1:]))
+        found = Findings(tolerances, bound.assess is not None, indices, table)
+        return found if known is None else known.join(found)
 
     def _remember(self, found: Findings) -> None:
         """Let these findings steer later searches."""
-        scores = np.where(found.at_roundoff, 0.0, found.scores())
-        self.training.remember(found.indices, scores, found.bounds <= self.tol, self.tol)
-
-    def _verdict(self, found: Findings) -> Verdict:
-        """Sum up the findings."""
-        improvable = (found.bounds > self.tol) & ~found.at_roundoff & ~self.training.spent[found.indices]
-        finite = np.isfinite(found.bounds)
-        return Verdict(
-            bound=float(found.bounds.max(initial=0.0)),
-            complete=len(found.indices) == len(self.training),
-            candidate=found.where(improvable).worst(),
-            unbounded=int((~finite).sum()),
-            largest_finite=float(found.bounds[finite].max(initial=0.0)),
-            worst=found.worst(),
-        )
+        scores = np.where(found.at_roundoff, 0.0, found.scores)
+        self.training.remember(found.indices, scores, found.passed, self.tolerances.unit)

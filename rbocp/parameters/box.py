@@ -48,6 +48,11 @@ class Range:
             raise RbocpError(f"the reference {reference:g} of {name!r} is outside [{low:g}, {high:g}]")
         return cls(name, low, high, scale, reference)
 
+    def holds(self, values: Any) -> Any:
+        """Tell whether a number, or each in an array, lies in the range or misses an end by round-off."""
+        slack = 1e-13 * max(abs(self.low), abs(self.high))
+        return (self.low - slack <= values) & (values <= self.high + slack)
+
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Map numbers in [0, 1] to the range, evenly on its scale. The ends are met exactly."""
         if self.scale == "log":
@@ -168,20 +173,25 @@ class Box:
     """
 
     def __init__(self, ranges: Sequence[Range]) -> None:
-        self.ranges = tuple(ranges)
+        self.sides = tuple(ranges)
         self.names = tuple(side.name for side in ranges)
         if repeated := [name for name in self.names if self.names.count(name) > 1]:
             raise RbocpError(f"two parameters are named {repeated[0]!r}")
         self.reference = named(self.names, [side.reference for side in ranges])
 
+    @property
+    def ranges(self) -> list[tuple[float, float]]:
+        """The low and the high end of each parameter, as ``scipy.optimize`` takes its ``bounds``."""
+        return [(side.low, side.high) for side in self.sides]
+
     def __len__(self) -> int:
-        return len(self.ranges)
+        return len(self.sides)
 
     def __iter__(self) -> Iterator[Range]:
-        return iter(self.ranges)
+        return iter(self.sides)
 
     def __repr__(self) -> str:
-        sides = [f"{s.name} in [{s.low:g}, {s.high:g}]" + " (log)" * (s.scale == "log") for s in self.ranges]
+        sides = [f"{s.name} in [{s.low:g}, {s.high:g}]" + " (log)" * (s.scale == "log") for s in self.sides]
         return ", ".join(sides) or "no parameters"
 
     def grid(self, *counts: int) -> np.ndarray:
@@ -222,7 +232,7 @@ class Box:
         _check_count(math.prod(_check_count(count) for count in counts))
         axes = [
             side.from_unit(np.linspace(0, 1, count)) if count > 1 else np.array([side.reference])
-            for side, count in zip(self.ranges, counts, strict=True)
+            for side, count in zip(self.sides, counts, strict=True)
         ]
         if not axes:
             return np.zeros((1, 0))
@@ -270,13 +280,13 @@ class Box:
 
     def _from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Map rows of the unit cube to the box, in place."""
-        for column, side in enumerate(self.ranges):
+        for column, side in enumerate(self.sides):
             unit[:, column] = side.from_unit(unit[:, column])
         return unit
 
     def to_unit(self, mu: np.ndarray) -> list[float]:
         """Return the point of the unit cube that stands for μ. Distances between samples are taken there."""
-        return [side.to_unit(value) for side, value in zip(self.ranges, mu.tolist(), strict=True)]
+        return [side.to_unit(value) for side, value in zip(self.sides, mu.tolist(), strict=True)]
 
     def value(self, mu: Any, extrapolate: bool = False) -> ParameterValue:
         """Check a user's μ and return it with names.
@@ -301,17 +311,22 @@ class Box:
             raise RbocpError(f"parameter values must be real numbers, got {mu!r}") from error
         if len(values) != len(self):
             raise RbocpError(f"got {len(values)} parameter value(s), but the problem has {len(self)}: {self}")
-        for side, value in zip(self.ranges, values, strict=True):
+        for side, value in zip(self.sides, values, strict=True):
             if not math.isfinite(value):
                 raise RbocpError(f"{side.name} is {value}; NaN and infinity are not parameter values")
-            # Samples computed by a formula may miss an end by round-off.
-            slack = 1e-13 * max(abs(side.low), abs(side.high))
-            if not (extrapolate or side.low - slack <= value <= side.high + slack):
+            if not (extrapolate or side.holds(value)):
                 raise RbocpError(
                     f"{side.name} = {value:.12g} is outside its range [{side.low:g}, {side.high:g}]; "
                     "ask to extrapolate if you mean it"
                 )
         return named(self.names, values)
+
+    def holds(self, samples: np.ndarray) -> np.ndarray:
+        """Tell for each row whether it lies in the box."""
+        inside = np.ones(len(samples), bool)
+        for side, column in zip(self.sides, samples.T, strict=True):
+            inside &= side.holds(column)
+        return inside
 
     def samples(self, samples: Any, what: str, extrapolate: bool = False) -> np.ndarray:
         """Check a user's set of values of μ, and return it with one row each. Errors call it `what`."""

@@ -11,13 +11,13 @@ from rbocp.control.channel import Projection
 from rbocp.control.law import Law
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators
+from rbocp.discrete.outputs import Applied
 from rbocp.threads import one_thread
 
 # What is left of a vector is round-off if it is below this share of the vector.
 DEPENDENT = 1e-13
 # How many vectors `Basis.leading` has.
 LEADING = 40
-LARGE_MESH = 25_000
 
 
 def orthonormalize(
@@ -71,6 +71,7 @@ class Basis:
     target: AffineArray  # V m
     metric: np.ndarray  # the matrix of the lumped L² norm
     controls: tuple[Projection, ...]
+    outputs: Applied
 
     @classmethod
     def of(cls, operators: Operators, vectors: np.ndarray | None = None) -> Self:
@@ -88,6 +89,7 @@ class Basis:
             target=empty(operators.target, 0),
             metric=np.zeros((0, 0)),
             controls=tuple(channel.projection() for channel in operators.channels),
+            outputs=operators.outputs.applied(np.zeros((0, operators.size))),
         )
         return basis if vectors is None else basis.extended(vectors)
 
@@ -131,6 +133,7 @@ class Basis:
             target=loads(operators.target, self.target),
             metric=bordered(self.metric, vectors, weighted, weighted),
             controls=tuple(control.extended(at_all_dofs) for control in self.controls),
+            outputs=self.outputs.join(operators.outputs.applied(new)),
         )
 
     def truncated(self, n: int) -> Self:
@@ -143,6 +146,7 @@ class Basis:
             source=replace(self.source, terms=self.source.terms[:, :n].copy()),
             target=replace(self.target, terms=self.target.terms[:, :n].copy()),
             metric=self.metric[:n, :n].copy(),
+            outputs=self.outputs.first(n),
         )
 
     def begins_with(self, vectors: np.ndarray | None) -> bool:
@@ -160,14 +164,13 @@ class Basis:
         return self.operators.law(theta, [control.at(theta, len(self)) for control in self.controls])
 
     def recent_law(self, theta: np.ndarray) -> Law:
-        """Return `law`, but on a large mesh the one from the last call, if that had this very array.
+        """Return `law`, or the one from the last call, if that had this very array.
 
-        A certificate that follows its solve then finds the cells along the kinks already gathered.
+        A certificate or a gradient that follows its solve then finds the cells along the kinks gathered.
         """
         law = self._recent[0]
         if law is None or law.theta is not theta:
-            law = self.law(theta)
-            self._recent[0] = law if self.operators.size > LARGE_MESH else None
+            law = self._recent[0] = self.law(theta)
         return law
 
     @cached_property

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbocp.control.channel import NONE
 from rbocp.control.law import Derivative, Law, Response
 from rbocp.discrete.newton import Start
 from rbocp.discrete.solution import DiscreteSolution
@@ -30,14 +29,11 @@ class ReducedProblem:
     def __init__(self, basis: Basis, starts: np.ndarray) -> None:
         self.basis = basis
         self.starts = starts
-        operators = basis.operators
-        box = operators.box
+        box = basis.operators.box
         rows = starts if len(starts) else np.concatenate([box.reference, np.zeros(len(basis))])[None]
         self._parameters = rows[:, : len(box)]
         self._adjoints = list(rows[:, len(box) :].copy())
         self._in_unit_box = [box.to_unit(mu) for mu in self._parameters]
-        used = {operators.alpha}.union(*(channel.coefficients() for channel in operators.channels)) - {NONE}
-        self._law_is_fixed = all(isinstance(operators.table.thetas[index], float) for index in used)
         self._at_starts: dict[int, _AtStart] = {}  # for those that have been used
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -62,11 +58,11 @@ class ReducedProblem:
             law = basis.recent_law(theta)
             start = (
                 self._start_for_fixed_law(unit, nearest, *others)
-                if self._law_is_fixed
+                if basis.operators.law_is_fixed
                 else self._start(law, nearest)
             )
             optimum = GalerkinSystem(data, law.respond, law.alpha).solve(start, max_steps)
-        return DiscreteSolution(basis.operators, mu, theta, optimum, basis.vectors, basis.law)
+        return DiscreteSolution(basis.operators, mu, theta, optimum, basis.vectors, basis)
 
     def _law_at(self, index: int) -> _AtStart:
         """Return what the control law gives at a start, for that start's own parameter."""

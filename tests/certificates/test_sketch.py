@@ -14,7 +14,7 @@ import rbocp
 from rbocp.certificates import dual_norms, gaussian, sketch_bound
 from rbocp.certificates.residuals import measure
 from rbocp.certificates.sketch import Sketch
-from rbocp.control.field import FieldIntegrator
+from rbocp.control.field_nodal import FieldIntegrator
 from rbocp.model.reduced_model import contents_of
 from rbocp.model.solution import discrete_of
 from rbocp.problems import thermal_block

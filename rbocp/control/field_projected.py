@@ -1,0 +1,84 @@
+"""A field for adjoints that are given on a reduced basis. It is integrated on a cluster tree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rbocp.control.channel import NONE
+from rbocp.control.compiled import CompiledLaw
+from rbocp.control.field_data import FieldData
+from rbocp.control.lumping import LumpedBasis, Lumps
+from rbocp.control.node_map import NodeMap
+from rbocp.control.sketching import SketchFunctions
+from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size
+
+
+@dataclass(frozen=True)
+class ProjectedField:
+    """A field on a reduced basis. Tree and lumps hold each basis vector as the node map sees it."""
+
+    channel: FieldData
+    lumps: Lumps
+    tree: ClusterTree
+
+    def tree_for(self, dimension: int) -> ClusterTree:
+        """Return the tree for the first basis vectors. Far fewer than all get one with smaller leaves."""
+        cells, whole = self.channel.cells, self.tree
+        size = leaf_size(cells, dimension)
+        if size == whole.clusters.leaf_size:
+            return whole
+        if size not in self._finer_trees:
+            most = max(n for n in range(whole.vectors.shape[1]) if leaf_size(cells, n) == size)
+            self._finer_trees[size] = self._new_tree(whole.vectors[:, :most].copy())
+        return self._finer_trees[size]
+
+    def _new_tree(self, columns: np.ndarray) -> ClusterTree:
+        """Build the tree whose leaves suit these basis vectors, given as [node, vector]."""
+        return ClusterTree.build(self.channel.clusters(columns.shape[1]), self.tree.known).extended(columns)
+
+    @cached_property
+    def _finer_trees(self) -> dict[int, ClusterTree]:
+        return {}
+
+    def extended(self, vectors: np.ndarray) -> ProjectedField:
+        """Return a copy with more basis vectors, given as rows of values at all degrees of freedom."""
+        columns = self._at_nodes(vectors.T)
+        lumps = self.lumps.extended(columns)
+        dimension = lumps.vectors.shape[1]
+        tree = self.tree
+        if leaf_size(self.channel.cells, dimension) == tree.clusters.leaf_size:
+            return ProjectedField(self.channel, lumps, tree.extended(columns))
+        return ProjectedField(self.channel, lumps, self._new_tree(np.hstack([tree.vectors, columns])))
+
+    def at(self, theta: np.ndarray, dimension: int) -> TreeIntegrator:
+        """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
+        return TreeIntegrator(
+            self.tree_for(dimension), self.channel.patches(theta), self.channel.rule.coupled
+        )
+
+    def roughly_at(self, theta: np.ndarray, dimension: int) -> LumpedBasis:
+        """Return the integrator that takes the control at the lumps alone."""
+        return LumpedBasis(self.lumps, self.channel.patches(theta), dimension, self.channel.rule.coupled)
+
+    def compiled(self, thetas: np.ndarray, alphas: np.ndarray, dimension: int) -> CompiledLaw | None:
+        """Return the law at a row of coefficients each, unless a ball or a budget couples its points."""
+        channel = self.channel
+        if channel.rule.coupled:
+            return None
+        sparsity = 0.0 if channel.rule.sparsity == NONE else thetas[:, channel.rule.sparsity]
+        return CompiledLaw.of(
+            self.tree_for(dimension), channel.many_patches(thetas), -1 / alphas, sparsity / alphas
+        )
+
+    def sketched(self, functions: np.ndarray, dimension: int) -> SketchFunctions:
+        """Add test functions, given as [degree of freedom, function]."""
+        return SketchFunctions.on(self.tree_for(dimension), dimension, self._at_nodes(functions))
+
+    def _at_nodes(self, functions: np.ndarray) -> np.ndarray:
+        """Take functions, given as [degree of freedom, function], to the nodes of the tree."""
+        nodes = self.tree.clusters.nodes
+        node_map = self.channel.node_map
+        return NodeMap(node_map.dofs[nodes], node_map.gains[nodes]).apply_to_columns(functions)

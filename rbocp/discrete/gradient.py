@@ -1,0 +1,40 @@
+"""The derivative of the optimal cost by the parameters. It needs no solve; docs/method.md derives it.
+
+At the optimum, the Lagrangian
+
+    L = ½ yᵀM y − mᵀy + offset + p·(f − A y) + min_u (b(u, p) + α/2 ‖u‖² + λ‖u‖₁)
+
+equals the cost and is stationary in y and p. So dJ/dμ = Σ_q ∂L/∂θ_q · dθ_q/dμ, with y and p held fixed.
+Dirichlet data and geometry need no term of their own: they are coefficients of A, M, f, m and the offset.
+"""
+
+import numpy as np
+
+from rbocp.discrete.solution import DiscreteSolution
+from rbocp.threads import one_thread
+
+
+@one_thread
+def gradient(solution: DiscreteSolution) -> list[float]:
+    """Return dJ/dμ. For a reduced solution, J is the reduced problem's cost."""
+    operators = solution.operators
+    projected = solution.projected
+    if projected is None:
+        y, p = solution.state, solution.adjoint
+    else:
+        y, p = solution.optimum.state, solution.optimum.adjoint
+    problem = operators if projected is None else projected
+
+    partials = np.zeros(len(solution.theta))
+    for part, per_term in (
+        (problem.stiffness, -problem.stiffness.paired(p, y)),
+        (problem.observation, problem.observation.paired(y, y) / 2),
+        (problem.source, problem.source.terms.dot(p)),
+        (problem.target, -problem.target.terms.dot(y)),
+        (operators.offset, operators.offset.terms),
+    ):
+        np.add.at(partials, part.thetas, per_term)
+    if not operators.law_is_fixed:
+        law = solution.law if projected is None else projected.recent_law(solution.theta)
+        law.add_partials(partials, operators.channels, operators.alpha, p)
+    return operators.jacobian.chained(solution.mu, partials)

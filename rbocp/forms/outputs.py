@@ -1,0 +1,56 @@
+"""From the outputs that users write, as forms in the state, to plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+
+from rbocp.discrete.outputs import Outputs, check_names
+from rbocp.errors import RbocpError
+from rbocp.forms.assembly import Assembler, Family
+from rbocp.forms.inputs import check_form, is_zero
+from rbocp.parallel import from_all
+from rbocp.parameters.theta import ThetaTable
+
+_ADVICE = "An output is linear in the state, as y * dx is for the trial function y"
+
+
+def assemble_outputs(forms: Mapping[str, Any], assembler: Assembler, table: ThetaTable) -> Outputs:
+    """Check and assemble a user's outputs, and add their coefficients to the `table`. Collective."""
+    numbering = assembler.numbering
+    if len(set(from_all(numbering.comm, repr(list(forms))))) > 1:
+        raise RbocpError("the MPI ranks name different outputs, or give them in different orders")
+    check_names(forms, table.names)
+    families = [_terms(form, assembler, f"the output {name!r}") for name, form in forms.items()]
+    rows = [scipy.sparse.csr_array(term[None]) for family in families for term in family.values()]
+    return Outputs(
+        names=tuple(forms),
+        thetas=table.indices([theta for family in families for theta in family]),
+        owners=np.arange(len(families), dtype=np.int64).repeat([len(family) for family in families]),
+        forms=scipy.sparse.vstack([Outputs.none(len(numbering.points)).forms, *rows], format="csr"),
+    )
+
+
+def _terms(form: Any, assembler: Assembler, what: str) -> Family:
+    """Return the terms of one output. Either the trial or the test function may stand for the state."""
+    if is_zero(form):
+        return {}
+    if not isinstance(form, ufl.Form):
+        raise RbocpError(
+            f"{what} must be a UFL form, got {type(form).__name__}; is a measure such as dx missing?"
+        )
+    integrands = (integral.integrand() for integral in form.integrals())
+    arguments = {each for integrand in integrands for each in ufl.algorithms.extract_arguments(integrand)}
+    if len(arguments) != 1:
+        held = "both a trial and a test function" if arguments else "no trial function"
+        raise RbocpError(f"{what} is not linear in the state: it holds {held}. {_ADVICE}")
+    state = arguments.pop()
+    try:
+        check_form(form, 1, what, first=state.number())
+    except RbocpError as error:
+        raise RbocpError(f"{what} is not linear in the state. {_ADVICE}") from error
+    return assembler.valid_form(
+        ufl.replace(form, {state: ufl.TestFunction(state.ufl_function_space())}), what
+    )
