@@ -147,9 +147,9 @@ def _sharing(comm: MPI.Comm, patience: float | None) -> Iterator[None]:
 
 
 @contextmanager
-def collective(comm: MPI.Comm) -> Iterator[None]:
+def collective(comm: Holders) -> Iterator[None]:
     """Raise on every rank if the block raises on any. The block may communicate only after a `meet`."""
-    with _sharing(comm, None) if comm.size > 1 else nullcontext():
+    with _sharing(comm, None) if comm is not None and comm.size > 1 else nullcontext():
         yield
 
 

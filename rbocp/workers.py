@@ -11,14 +11,12 @@ import os
 import signal
 import sys
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, TypeVar
-
-from rbocp.errors import RbocpError
 
 T = TypeVar("T")
 
@@ -35,7 +33,7 @@ def _from_environment(name: str) -> int:
 
 
 def usable_cores() -> int:
-    """Return how many workers this process may start.
+    """Return on how many cores this process may work.
 
     That is one where forking is not sound: outside Linux, in a worker of a pool, and among several MPI ranks.
     Otherwise it is the process's cores, within a container's quota and within NUMBA_NUM_THREADS.
@@ -67,43 +65,55 @@ def _serve(work: Callable[[int], Any], pipe: Connection, others: Sequence[Connec
                 pipe.send((piece, None))
 
 
-def shared_out(work: Callable[[int], T], pieces: Sequence[int], workers: int) -> Iterator[tuple[int, T]]:
-    """Yield each piece with its result, which is never None, in any order. Closing this ends the workers."""
-    context = multiprocessing.get_context("fork") if workers > 1 else None
+def _fork(work: Callable[[int], Any], count: int, processes: dict[Any, Any]) -> None:
+    """Start up to this many workers, and put each into `processes` under our end of its pipe."""
+    # Where the system refuses another process, those that have started do the work.
+    with suppress(OSError), warnings.catch_warnings():
+        # Python warns of forking beside other threads, such as those of BLAS. A worker needs none of them.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        for _ in range(count):
+            context = multiprocessing.get_context("fork")
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(work, theirs, [*processes, ours]), daemon=True)
+            process.start()
+            processes[ours] = process
+            theirs.close()
+
+
+def shared_out(work: Callable[[int], T], pieces: Sequence[int], cores: int) -> Iterator[tuple[int, T]]:
+    """Yield each piece with its result, which is never None, in any order. Closing this ends the workers.
+
+    This process is one of the `cores`. It also takes over what a worker leaves undone, by an error or by its
+    death. So an error is raised here, with its traceback.
+    """
     processes: dict[Any, Any] = {}
-    waiting = iter(pieces)
+    waiting = deque(pieces)
     try:
-        # Where the system refuses another process, those that have started do the work.
-        with suppress(OSError), warnings.catch_warnings():
-            # Python warns of forking beside other threads, such as those of BLAS. A worker needs none.
-            warnings.simplefilter("ignore", DeprecationWarning)
-            for _ in range(workers if context else 0):
-                assert context is not None
-                ours, theirs = context.Pipe()
-                process = context.Process(target=_serve, args=(work, theirs, [*processes, ours]), daemon=True)
-                process.start()
-                processes[ours] = process
-                theirs.close()
-        if not processes:
-            yield from ((piece, work(piece)) for piece in waiting)
-            return
-        for pipe, piece in zip([*processes] * _AHEAD, waiting, strict=False):
-            pipe.send(piece)
-        for _ in pieces:
-            pipe = wait(list(processes))[0]
-            try:
-                piece, result = pipe.recv()
-                for following in islice(waiting, 1):
-                    pipe.send(following)
-            except (EOFError, OSError):
-                raise RbocpError(
-                    "a worker process has died, perhaps out of memory; set NUMBA_NUM_THREADS to use fewer"
-                ) from None
-            # A piece that has raised is done again here, so that its error comes with a traceback.
-            yield piece, work(piece) if result is None else result
+        _fork(work, cores - 1, processes)
+        given: dict[Any, list[int]] = {pipe: [] for pipe in processes}
+        while waiting or any(given.values()):
+            for pipe, theirs in given.items():
+                # The last pieces are not given ahead, so that all end together.
+                while len(waiting) > 1 and len(theirs) < (_AHEAD if len(waiting) > 2 * cores else 1):
+                    theirs.append(waiting.popleft())
+                    with suppress(OSError):
+                        pipe.send(theirs[-1])
+            if waiting:
+                piece = waiting.popleft()
+                yield piece, work(piece)
+            while ready := wait(
+                [pipe for pipe in given if given[pipe]], 0 if waiting or not any(given.values()) else None
+            ):
+                try:
+                    piece, result = ready[0].recv()  # type: ignore[union-attr]
+                except (EOFError, OSError):
+                    waiting.extend(given.pop(ready[0]))
+                    continue
+                given[ready[0]].remove(piece)
+                yield piece, work(piece) if result is None else result
     finally:
         for pipe, process in processes.items():
-            process.terminate()
+            process.kill()
             pipe.close()
         for process in processes.values():
             process.join()

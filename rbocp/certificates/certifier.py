@@ -44,7 +44,15 @@ class Certifier:
 
     def constants(self, theta: np.ndarray) -> StabilityConstants:
         """Return the stability constants at one μ."""
-        return self.stability.at(self.operators, theta)
+        return self.stability.at(self.operators, theta, self._fixed_kappa)
+
+    @cached_property
+    def _fixed_kappa(self) -> float | None:
+        """κ, if it is the same at every μ."""
+        operators = self.operators
+        if not operators.law_is_fixed:
+            return None
+        return self.stability.control_continuity(operators, operators.table(operators.box.reference))
 
     @cached_property
     def dual_norms(self) -> DualNorms:

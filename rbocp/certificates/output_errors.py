@@ -10,7 +10,6 @@ import numpy as np
 
 from rbocp.certificates.certificate import Certificate, Interval
 from rbocp.certificates.certifier import Certifier
-from rbocp.control.law import EPSILON, SUMMED
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.reduced.basis import Basis
 
@@ -27,17 +26,14 @@ def with_outputs(
     if not outputs:
         return certificate
     theta = solution.theta
-    applied, coordinates = solution.output_terms(state)
-    values = outputs.values(theta, applied, coordinates)
-    # The value is a sum over the mesh, the terms and the basis. And the state's bound leaves out the shift
-    # by the round-off in large data, which an output does see.
-    rounding = SUMMED + (math.sqrt(operators.space.dofs) + sum(applied.values.shape)) * EPSILON
-    radii = rounding * outputs.magnitudes(theta, applied, coordinates)
-    radii += certifier.state_roundoff(theta) * outputs.summed(
-        np.abs(theta[outputs.thetas]) * certifier.output_sums
-    )
+    parts = solution.output_parts(state)
+    values = outputs.values(theta, *parts)
+    radii = outputs.roundoff(theta, *parts)
+    # The state's bound leaves out the shift by the round-off in large data, which an output does see.
+    sums = outputs.summed(np.abs(theta[outputs.thetas]) * certifier.output_sums)
+    radii += certifier.state_roundoff(theta) * sums
     norms = certifier.output_norms(theta)
-    radii[norms > 0] += (1 + rounding) * norms[norms > 0] * certificate.state.upper
+    radii[norms > 0] += (1 + 1e-12) * norms[norms > 0] * certificate.state.upper
     intervals = map(Interval, (values - radii).tolist(), (values + radii).tolist())
     # Intervals that the certificate has already come from a proof that its solution brought along.
     found = zip(outputs.names, intervals, strict=True)
@@ -57,4 +53,4 @@ def sensitivities(basis: Basis, solution: DiscreteSolution) -> np.ndarray:
     if not len(basis) or not response.square:
         return np.zeros(len(outputs))
     state = np.linalg.solve(basis.stiffness(solution.theta), basis.vectors @ response.load)
-    return np.abs(outputs.values(solution.theta, basis.outputs, state)) / math.sqrt(response.square)
+    return np.abs(outputs.values(solution.theta, (basis.outputs, state))) / math.sqrt(response.square)

@@ -123,17 +123,21 @@ class Stability:
         """A λ with X ≥ λ diag(X)."""
         return float(self.scalars[1])
 
-    def at(self, operators: Operators, theta: np.ndarray) -> StabilityConstants:
-        """Return the constants for these coefficients."""
-        of_a = theta[operators.stiffness.thetas]
+    def control_continuity(self, operators: Operators, theta: np.ndarray) -> float:
+        """Return κ for these coefficients."""
         growth = np.array([channel.growth(theta, self.typical) for channel in operators.channels])
+        return math.sqrt((self.envelopes * growth).max(axis=1).sum())
+
+    def at(self, operators: Operators, theta: np.ndarray, kappa: float | None = None) -> StabilityConstants:
+        """Return the constants for these coefficients. `kappa` is κ, if that is known."""
+        of_a = theta[operators.stiffness.thetas]
         C = math.sqrt(max(-self.observation(-theta[operators.observation.thetas]), 0.0))
         beta = self.coercivity(of_a)
         gamma = -self.continuity(-of_a) + float(np.abs(of_a) @ self.skew)
         return StabilityConstants(
             coercivity=beta,
             continuity=max(gamma, beta),  # Only an edited file can put γ below β.
-            control_continuity=math.sqrt((self.envelopes * growth).max(axis=1).sum()),
+            control_continuity=self.control_continuity(operators, theta) if kappa is None else kappa,
             observation_continuity=C,
             norm_equivalence=1 / max(1 / float(self.scalars[0]), C),
         )

@@ -30,18 +30,21 @@ number of ranks, and a lower --tol takes a finished model further.
 
 examples:
   rbocp reduce thermal_block --tol 1e-6 -o block.npz
+  rbocp reduce thermal_block --tolerances state=1e-4 cost=1e-9 -o block.npz
   mpirun -n 4 rbocp reduce graetz_flow --set nx=400 --set ny=200 --grid 30x20 -o graetz.npz
   rbocp reduce my_problem.py --random 5000 -o mine.npz -ksp_type cg -pc_type gamg
 """,
     "solve": """\
-Solve and certify at one parameter value, or at each row of a table.
+Solve and certify at one parameter value, or at many.
 
-A saved MODEL needs no DOLFINx. A PROBLEM gets a full solve, which has no certificate.
+A saved MODEL needs no DOLFINx, and its rows are shared out over all cores or ranks. A PROBLEM gets
+a full solve, which has no certificate.
 
 examples:
   rbocp solve block.npz --mu conductivity=1.7
   rbocp solve block.npz --mu conductivity=1.7 --bound tight --json --vtu block.vtu
   rbocp solve graetz.npz --table cases.csv > results.csv
+  rbocp solve graetz.npz --random 100000 --bound none --gradient -o samples.csv
   mpirun -n 4 rbocp solve graetz_flow --set nx=400 --mu peclet=11 length=1.15
 """,
     "validate": """\
@@ -65,11 +68,13 @@ examples:
     "plot": """\
 Draw a solution, the domain, or how a model was built, as PNG files.
 
-Without --only it draws every picture that applies. Without --mu it takes the reference parameter.
+Without --only it draws every picture that applies, except the response over the parameters.
+Without --mu it takes the reference parameter.
 
 examples:
   rbocp plot block.npz
   rbocp plot graetz.npz --mu peclet=18 length=1.2 --only control state -o pictures
+  rbocp plot graetz.npz --only response --over peclet --bound tight
   rbocp plot my_problem.py --only domain
 """,
 }

@@ -34,6 +34,7 @@ def _facts(operators: Any) -> dict[str, Any]:
         "cells": len(operators.space.mesh.cells),
         "space_dimension": operators.space.points.shape[1],
         "controls": [channel.kind for channel in operators.channels],
+        "outputs": operators.outputs.names,
         "fingerprint": fingerprint(operators),
     }
 
@@ -47,6 +48,7 @@ def _show(facts: dict[str, Any], history: Sequence[Any] | None, as_json: bool) -
         console.result(json.dumps(facts, indent=2, allow_nan=False))
     else:
         facts["controls"] = ", ".join(facts["controls"])
+        facts["outputs"] = ", ".join(facts["outputs"])
         lines = [(name.replace("_", " "), str(value)) for name, value in facts.items() if value != ""]
         console.result(console.aligned(lines, "<"))
         if history is not None:

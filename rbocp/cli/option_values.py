@@ -33,6 +33,14 @@ def tolerance(text: str) -> float:
     raise ArgumentTypeError(f"expected a number > 0 such as 1e-6, got {text!r}")
 
 
+def named_tolerance(text: str) -> tuple[str, float]:
+    """Read NAME=TOLERANCE."""
+    name, _, value = text.rpartition("=")
+    if not name.strip():
+        raise ArgumentTypeError(f"expected NAME=VALUE, as in state=1e-4; got {text!r}")
+    return name, tolerance(value)
+
+
 def keyword(text: str) -> tuple[str, object]:
     """Read KEY=VALUE. A value that is no number or other literal of Python stays text."""
     key, equals, value = text.partition("=")

@@ -12,7 +12,7 @@ from rbocp import __version__
 from rbocp.certificates.registry import BOUNDS
 from rbocp.cli import petsc, ranks
 from rbocp.cli.help_texts import HELP
-from rbocp.cli.option_values import count, counts, keyword, seed, tolerance
+from rbocp.cli.option_values import count, counts, keyword, named_tolerance, seed, tolerance
 
 # What `rbocp plot` draws. Each is the name of a function in rbocp.plotting.
 FIELDS = ("state", "adjoint", "control", "active_set")
@@ -108,6 +108,15 @@ def _declare_reduce(parser: _Parser) -> None:
         default=1e-6,
         help="for the relative control error on the training set (default: 1e-6)",
     )
+    parser.add_argument(
+        "--tolerances",
+        action="extend",
+        nargs="+",
+        default=[],
+        type=named_tolerance,
+        metavar="NAME=VALUE",
+        help="for the relative errors of state, adjoint, cost or outputs, as in --tolerances state=1e-4",
+    )
     _add_shared(parser, "--max-iterations")
     parser.add_argument(
         "--bound",
@@ -125,12 +134,12 @@ def _declare_solve(parser: _Parser) -> None:
     values = parser.add_argument_group("parameter values")
     choice = values.add_mutually_exclusive_group()
     _add_shared(choice, "--mu")
-    choice.add_argument("--table", metavar="FILE", help="one solve per row; - is standard input")
-    _add_shared(values, "--decimal", "--encoding", "--extrapolate")
+    _add_sample_options(values, choice, 0)
+    _add_shared(values, "--extrapolate")
     accuracy = parser.add_argument_group("accuracy of a model's answer")
     accuracy.add_argument(
         "--bound",
-        choices=BOUNDS,
+        choices=(*BOUNDS, "none"),
         help="the certificate (default: residual); sketch fails with probability at most 1e-12",
     )
     accuracy.add_argument(
@@ -138,6 +147,7 @@ def _declare_solve(parser: _Parser) -> None:
     )
     output = parser.add_argument_group("output")
     _add_shared(output, "--json")
+    output.add_argument("--gradient", action="store_true", help="add the cost's derivatives, uncertified")
     output.add_argument("-o", "--output", metavar="FILE", help="write CSV, or JSON, to this file")
     output.add_argument("--vtu", metavar="FILE", help="write the fields for ParaView; rows are numbered")
 
@@ -166,12 +176,16 @@ def _declare_info(parser: _Parser) -> None:
 
 def _declare_plot(parser: _Parser) -> None:
     """Add the arguments of `rbocp plot`."""
-    pictures = (*FIELDS, "domain", *CHARTS)
+    pictures = (*FIELDS, "domain", *CHARTS, "response")
     _add_shared(parser, "source")
     parser.add_argument(
         "--only", action="extend", nargs="+", choices=pictures, metavar="PICTURE", help=", ".join(pictures)
     )
     _add_shared(parser, "--mu", "--extrapolate", "-o --output")
+    response = parser.add_argument_group("the picture response", "It is drawn only where --only names it.")
+    response.add_argument("--quantity", default="cost", metavar="NAME", help="cost (default), or an output")
+    response.add_argument("--over", nargs="+", metavar="NAME", help="the one or two parameters that vary")
+    response.add_argument("--bound", choices=BOUNDS, default="residual", help="(default: residual)")
 
 
 _COMMANDS = {
@@ -193,7 +207,11 @@ def _add_shared(group: Any, *names: str) -> None:
 def _add_sample_set(parser: _Parser, title: str, default: str, default_seed: int) -> None:
     """Add the options that choose a training or test set. `default` says in words what is taken without."""
     group = parser.add_argument_group(title, f"By default {default}.")
-    choice = group.add_mutually_exclusive_group()
+    _add_sample_options(group, group.add_mutually_exclusive_group(), default_seed)
+
+
+def _add_sample_options(group: Any, choice: Any, default_seed: int) -> None:
+    """Add the options for a set of values to a group, and those that exclude each other to its `choice`."""
     choice.add_argument(
         "--grid", type=counts, metavar="COUNTS", help="a grid: 30 per parameter, or one each as 30x20"
     )

@@ -20,9 +20,9 @@ def run(options: argparse.Namespace) -> None:
     if options.output.lower().endswith(".png"):
         raise RbocpError(f"-o takes a folder, which gets one PNG file per picture; got {options.output}")
     if problem_file.is_problem(options.source):
-        if set(options.only or ()) & set(CHARTS):
+        if set(options.only or ()) & {*CHARTS, "response"}:
             raise RbocpError(
-                f"{' and '.join(CHARTS)} are pictures of a saved model; build one with rbocp reduce"
+                f"response, {' and '.join(CHARTS)} are pictures of a saved model; build one with rbocp reduce"
             )
         with problem_file.opened(options.source, options) as file:
             ranks.on_root(lambda: output.prepare_folder(options.output))
@@ -46,8 +46,12 @@ def _pictures(options: argparse.Namespace, solver: Any, charts: Sequence[str]) -
     if set(names) & set(FIELDS):
         solution = solver.solve(mu, extrapolate=options.extrapolate)
         arguments |= {name: [solution] for name in FIELDS}
+    arguments["response"] = [solver, options.quantity]
+    keywords = {"response": {"over": options.over, "mu": mu, "bound": options.bound}}
     return {
-        Path(options.output, f"{name}.png"): partial(getattr(rbocp.plotting, name), *arguments[name])
+        Path(options.output, f"{name}.png"): partial(
+            getattr(rbocp.plotting, name), *arguments[name], **keywords.get(name, {})
+        )
         for name in names
     }
 

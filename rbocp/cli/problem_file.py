@@ -97,16 +97,17 @@ def opened(source: str, options: argparse.Namespace) -> Iterator[ProblemFile]:
         yield ProblemFile(module, source if is_file else str(module.__file__), dict(options.set))
 
 
-def changed_part(problem: "rbocp.Problem", model: "rbocp.ReducedModel") -> str | None:
+def changed_part(problem: "rbocp.Problem", model: "rbocp.ReducedModel", outputs: bool = True) -> str | None:
     """Name the part in which a model's own problem differs from this one, if there is one.
 
-    The library checks this too, but its message cannot name the command's files and options.
+    The library checks this too, but its message cannot name the command's files and options. A checkpoint may
+    have other `outputs`.
     """
     from rbocp.discrete.identity import difference
     from rbocp.full.problem import operators_of
     from rbocp.model.reduced_model import contents_of
 
-    return difference(operators_of(problem), contents_of(model).operators)
+    return difference(operators_of(problem), contents_of(model).operators, outputs)
 
 
 def _run(path: str) -> ModuleType:

@@ -1,11 +1,12 @@
 """The processes of one command under mpirun: who prints, and how all of them end together.
 
-A command on a saved model never loads MPI, so until `connect` the rank is the one that the launcher gave.
+A command on a saved model loads MPI only to share rows out. Until `connect` the rank is the launcher's.
 Nothing here loads NumPy, which must wait for `use_one_thread`.
 """
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -53,6 +54,14 @@ def connect() -> Any:
         )
     _meeting = MPI.COMM_WORLD.Dup()
     return MPI.COMM_WORLD
+
+
+def connect_if_possible() -> Any:
+    """Return the communicator if mpirun has started several ranks and mpi4py can join them, or else None."""
+    if _launched() > 1:
+        with suppress(ImportError, RuntimeError, RbocpError):  # mpi4py may be there without an MPI library.
+            return connect()
+    return None
 
 
 def connected() -> bool:

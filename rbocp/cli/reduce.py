@@ -32,6 +32,7 @@ def run(options: argparse.Namespace) -> None:
         )
         saved = ranks.on_root(lambda: _saved_iterations(options.output, problem))
         settings = {"tol": options.tol, "max_iterations": options.max_iterations, "bound": options.bound}
+        settings["tolerances"] = dict(options.tolerances)
         if options.method == "pod":
             model = build(rbocp.pod, problem, training, **settings)
             model.save(options.output)
@@ -39,7 +40,8 @@ def run(options: argparse.Namespace) -> None:
             model = build(rbocp.greedy, problem, training, saved, checkpoint=options.output, **settings)
         console.result(f"{options.output}: {model.message}")
         if model.stop_reason == "max_iterations":
-            console.say("--tol is not reached; run again with a larger --max-iterations to go on")
+            missed = "a tolerance" if options.tolerances else "--tol"
+            console.say(f"{missed} is not reached; run again with a larger --max-iterations to go on")
 
 
 def build(
@@ -86,7 +88,7 @@ def _saved_iterations(path: str, problem: rbocp.Problem) -> int:
         return 0
     try:
         model = rbocp.load(path)
-        if part := problem_file.changed_part(problem, model):
+        if part := problem_file.changed_part(problem, model, outputs=False):
             raise RbocpError(f"{path} is a model of another problem: there is a change in {part}")
     except RbocpError as error:
         raise RbocpError(f"{error}. It was left as it is; remove it or choose another -o") from error

@@ -55,9 +55,10 @@ def table(options: argparse.Namespace, box: Box) -> Table:
         raise RbocpError("this problem has no parameters, so it takes no table")
     found = read_table(options.table, box.names, decimal=options.decimal, encoding=options.encoding)
     can_extrapolate = "extrapolate" in options
-    for line, row in zip(found.lines, found.values, strict=True):
+    for index in np.flatnonzero(~box.holds(found.values)):
+        line = found.lines[index]
         try:
-            box.value(row, can_extrapolate and options.extrapolate)
+            box.value(found.values[index], can_extrapolate and options.extrapolate)
         except RbocpError as error:
             raise RbocpError(f"{found.source}, row {line}: {_reworded(error, can_extrapolate)}") from None
     return found

@@ -23,7 +23,7 @@ class Table(NamedTuple):
     values: np.ndarray  # [row, parameter]
     extra_names: list[str]  # of the columns that are no parameters
     extra: list[list[str]]  # each row's text in those columns
-    lines: list[int]  # each row's line in the file, from 1
+    lines: Sequence[int]  # each row's line in the file, from 1
     source: str  # what a message calls the file
 
 

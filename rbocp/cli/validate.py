@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
@@ -44,7 +45,7 @@ def run(options: argparse.Namespace) -> int:
         box = problem.parameters
         test = samples.chosen(options, file, box, "TEST", lambda: box.random(20, options.seed))
         validation = compare(problem, model, test, options.bound, options.iterations)
-        show(validation.summary())
+        show(validation.summary(), validation.outputs)
         if options.output is not None:
             ranks.on_root(lambda: _write_files(validation, Path(options.output)))
         return status(validation)
@@ -74,11 +75,12 @@ def compare(
         return rbocp.validate(problem, model, test, bound=bound, iterations=iterations, callback=advance)
 
 
-def show(columns: dict[str, np.ndarray]) -> None:
-    """Print those of the columns that are in `FORMATS`. A bound gets a star where "is_bound" is false."""
+def show(columns: dict[str, np.ndarray], outputs: Iterable[str] = ()) -> None:
+    """Print the columns in `FORMATS`, and those of the outputs. A star marks where "is_bound" is false."""
+    of_outputs = {f"{name}_{column}": ".2e" for name in outputs for column in ("error", "width")}
     cells = {
         name: [name, *(format(value, form) for value in columns[name])]
-        for name, form in FORMATS.items()
+        for name, form in (FORMATS | of_outputs).items()
         if name in columns
     }
     if "is_bound" in columns:

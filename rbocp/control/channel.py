@@ -147,6 +147,14 @@ class Pieces(NamedTuple):
     active: np.ndarray
 
 
+class Corners(NamedTuple):
+    """A control at the vertices of the mesh."""
+
+    simplices: np.ndarray  # [simplex, corner]: vertices of the mesh
+    values: np.ndarray  # [simplex, corner]
+    jumps: bool  # whether its data let it differ between simplices at a vertex
+
+
 class ActiveSet(NamedTuple):
     """Where a control sits on a bound, or on zero because of its L1 cost. Measures are physical.
 
@@ -184,6 +192,10 @@ class FieldPart(ABC):
     @abstractmethod
     def __call__(self, points: Any) -> np.ndarray:
         """Return the values at points given as rows, and NaN where the control does not act."""
+
+    @abstractmethod
+    def at_corners(self) -> Corners:
+        """Return the values at the corners of the control's simplices."""
 
     @abstractmethod
     def squared_distance(self, other: Part) -> float:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rbocp.control.channel import ActiveSet, FieldPart, Part, Pieces
+from rbocp.control.channel import ActiveSet, Corners, FieldPart, Part, Pieces
 from rbocp.control.cutting import cut, squared_distance
 from rbocp.control.mesh import Locator, simplex_volumes
 from rbocp.control.regimes import LOWER, UPPER, ZERO, pointwise, shape_of
@@ -84,6 +84,12 @@ class FieldControl(FieldPart):
         """Return the values at points given as rows, and NaN where the control does not act."""
         t, lower, upper = self._locator.interpolate(points, self.law)
         return pointwise(t, lower, upper, self.threshold)
+
+    def at_corners(self) -> Corners:
+        """Return the values at the corners of the control's cells."""
+        t, lower, upper = self.law
+        values = pointwise(t, lower, upper, self.threshold)
+        return Corners(self.vertices[self.cells], values[self.cells], np.bincount(self.vertices).max() > 1)
 
     @cached_property
     def _cut(self) -> Cut:

@@ -4,7 +4,7 @@ The law is u = clip(shrink(t, λ), a, b), with shrink(t, λ) = sign(t) max(|t| �
 function, a and b are the bounds, and `lam` is the threshold λ.
 
 Numba's cache does not notice a change in another file: after changing a function that other kernels call,
-touch their files too.
+delete the `__pycache__` folders.
 """
 
 import numpy as np

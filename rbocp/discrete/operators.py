@@ -119,9 +119,16 @@ class Operators:
                 if index != NONE and theta[index] < 0:
                     raise RbocpError(f"the {name} of a control must not be negative, got {theta[index]:g}")
 
+    @cached_property
+    def _fixed_integrators(self) -> list[Integrator]:
+        return [nodal.at(self.table(self.box.reference)) for nodal in self.nodal]
+
     def law(self, theta: np.ndarray, integrators: Sequence[Integrator] | None = None) -> Law:
         """Return the control law at one μ. By default it takes adjoints at all unknowns."""
-        integrators = integrators or [nodal.at(theta) for nodal in self.nodal]
+        if integrators is None:
+            integrators = (
+                self._fixed_integrators if self.law_is_fixed else [nodal.at(theta) for nodal in self.nodal]
+            )
         return Law(integrators, [channel.rule for channel in self.channels], theta, float(theta[self.alpha]))
 
     def mesh(self, theta: np.ndarray) -> Mesh:

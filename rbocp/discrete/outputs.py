@@ -4,14 +4,17 @@ The state is y + lifting, so an output is l(y) + l(lifting). Both are small sums
 applied to a basis and to the terms of the lifting.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 
 from rbocp.control.archive import Reader
+from rbocp.control.law import EPSILON, SUMMED
 from rbocp.errors import RbocpError
 
 # The columns of a table of results, and the words by which a tolerance names a quantity.
@@ -62,6 +65,10 @@ class Applied(NamedTuple):
         return type(self)(self.values[:count], self.magnitudes[:count])
 
 
+# The function Σ c_j v_j: the terms applied to each v_j, and the weights c_j.
+Combination = tuple[Applied, np.ndarray]
+
+
 @dataclass(frozen=True, eq=False)
 class Outputs:
     """All outputs of a problem. Each is the sum of θ(μ) · form over the terms that it owns."""
@@ -76,22 +83,33 @@ class Outputs:
 
     def applied(self, functions: np.ndarray) -> Applied:
         """Apply the terms to rows of values, at all degrees of freedom or at the unknowns alone."""
-        forms = self.forms[:, : functions.shape[1]]
-        return Applied((forms @ functions.T).T, (abs(forms) @ np.abs(functions.T)).T)
+        if not len(self.thetas):
+            return Applied(*np.zeros((2, len(functions), 0)))
+        columns = np.zeros((self.forms.shape[1], len(functions)))
+        columns[: functions.shape[1]] = functions.T
+        return Applied((self.forms @ columns).T, (self._magnitudes @ np.abs(columns)).T)
+
+    @cached_property
+    def _magnitudes(self) -> scipy.sparse.csr_array:
+        return abs(self.forms)
 
     def summed(self, per_term: np.ndarray) -> np.ndarray:
-        """Add up numbers given as [..., term], to give them as [..., output]."""
-        sums = np.zeros((len(self), *per_term.shape[:-1]))
-        np.add.at(sums, self.owners, per_term.T)
-        return sums.T
+        """Add up one number per term, to give one per output."""
+        return np.bincount(self.owners, per_term, len(self)).astype(float, copy=False)
 
-    def values(self, theta: np.ndarray, applied: Applied, coordinates: np.ndarray) -> np.ndarray:
-        """Return the outputs of Σ coordinates_j v_j. Both θ and the coordinates may have a row per μ."""
-        return self.summed(theta[..., self.thetas] * coordinates.dot(applied.values))
+    def values(self, theta: np.ndarray, *parts: Combination) -> np.ndarray:
+        """Return the outputs of the sum of these parts."""
+        return self.summed(
+            theta[self.thetas] * sum(weights.dot(applied.values) for applied, weights in parts)
+        )
 
-    def magnitudes(self, theta: np.ndarray, applied: Applied, coordinates: np.ndarray) -> np.ndarray:
-        """Return the scale of the round-off in `values`."""
-        return self.summed(np.abs(theta[self.thetas]) * np.abs(coordinates).dot(applied.magnitudes))
+    def roundoff(self, theta: np.ndarray, *parts: Combination) -> np.ndarray:
+        """Bound the rounding error of `values`, which sums over the mesh, the functions and the terms."""
+        operations = (
+            math.sqrt(self.forms.shape[1]) + len(self.thetas) + sum(len(weights) for _, weights in parts)
+        )
+        magnitudes = sum(np.abs(weights).dot(applied.magnitudes) for applied, weights in parts)
+        return (SUMMED + operations * EPSILON) * self.summed(np.abs(theta[self.thetas]) * magnitudes)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return what the model file stores, apart from the names."""

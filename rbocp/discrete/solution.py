@@ -12,7 +12,7 @@ from rbocp.control.mesh import Mesh
 from rbocp.discrete.affine import AffineArray
 from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
-from rbocp.discrete.outputs import Applied
+from rbocp.discrete.outputs import Applied, Combination
 from rbocp.parameters.box import ParameterValue
 from rbocp.threads import one_thread
 
@@ -111,21 +111,14 @@ class DiscreteSolution:
                 self.square = self.projected.recent_law(self.theta).respond(self.optimum.adjoint).square
         return self.response.square if self.square is None else self.square
 
-    def output_terms(self, state: np.ndarray | None = None) -> tuple[Applied, np.ndarray]:
-        """Return the outputs' terms applied to some functions, and the whole state's coordinates in those.
-
-        A `state` at the unknowns takes the place of the solution's own.
-        """
+    def output_parts(self, state: np.ndarray | None = None) -> tuple[Combination, Combination]:
+        """Return the state and its lifting as the outputs see them. A `state` replaces the solution's own."""
         operators = self.operators
+        lifting = (operators.lifted_outputs, self.theta[operators.lifting.thetas])
         if state is None and self.projected is not None:
-            applied, coordinates = self.projected.outputs, self.optimum.state
-        else:
-            applied, coordinates = (
-                operators.outputs.applied((self.state if state is None else state)[None]),
-                np.ones(1),
-            )
-        of_lifting = self.theta[operators.lifting.thetas]
-        return applied.join(operators.lifted_outputs), np.concatenate([coordinates, of_lifting])
+            return (self.projected.outputs, self.optimum.state), lifting
+        values = self.state if state is None else state
+        return (operators.outputs.applied(values[None]), np.ones(1)), lifting
 
     def outputs(self) -> dict[str, float]:
         """Return each output's value, by name."""
@@ -133,7 +126,7 @@ class DiscreteSolution:
         if not outputs:
             return {}
         return dict(
-            zip(outputs.names, outputs.values(self.theta, *self.output_terms()).tolist(), strict=True)
+            zip(outputs.names, outputs.values(self.theta, *self.output_parts()).tolist(), strict=True)
         )
 
     def quantities(self) -> dict[str, float]:

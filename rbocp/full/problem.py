@@ -24,6 +24,7 @@ from rbocp.forms.assembly import Assembler
 from rbocp.forms.channels import BUILDERS
 from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter, box_of
 from rbocp.forms.discretization import at_reference, check_data, discretize, report_unused
+from rbocp.forms.functions import control_function
 from rbocp.forms.geometry import Geometry
 from rbocp.forms.inputs import Inputs, check_form, check_numbers, check_space, fresh_ghosts, is_zero
 from rbocp.forms.moved_mesh import moved_space
@@ -33,7 +34,7 @@ from rbocp.full.constants import Analysis, check_coercive
 from rbocp.full.eigenvalues import is_definite
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
-from rbocp.model.solution import Field, Solution
+from rbocp.model.solution import Field, OptimalControl, Solution, corners_of
 from rbocp.parallel import check_shared, guarded, on_root
 from rbocp.parameters.theta import ThetaTable
 from rbocp.threads import threads_for
@@ -327,13 +328,17 @@ class Problem:
             optimum = self._solver.solve(theta, max_iterations)
         return Solution(DiscreteSolution(operators, mu, theta, optimum), self.comm)
 
-    def function(self, field: Field, *, physical: bool | None = None) -> fem.Function:
-        """Return a state or an adjoint as a DOLFINx Function, to use in forms or to write with DOLFINx.
+    def function(self, field: Field | OptimalControl, *, physical: bool | None = None) -> fem.Function:
+        """Return a state, an adjoint or a control as a DOLFINx Function, to use in forms or to write.
+
+        A control is interpolated at the vertices, and is zero where it does not act. That keeps its bounds,
+        but rounds off its kinks inside cells, which ``control.pieces()`` has. All ranks must ask for it.
 
         Parameters
         ----------
-        field : Field
-            ``solution.state`` or ``solution.adjoint``, from this problem or from a reduced model of it.
+        field : Field or OptimalControl
+            ``solution.state``, ``solution.adjoint`` or ``solution.control``, from this problem or from a
+            reduced model of it. Of several controls, give one, as ``solution.control[0]``.
         physical : bool, optional
             Where the Function lives if the problem has a geometry map. With True it lives on a moved copy of
             the mesh, so its integrals and gradients are the physical ones; all ranks must then call this.
@@ -343,13 +348,14 @@ class Problem:
         -------
         dolfinx.fem.Function
             A new Function, with the field's name and with ghost values that are up to date. Its space is
-            `space`, or the same space on the moved mesh.
+            `space`, or the same space on the moved mesh. A control on a part of the cells, or with data that
+            jump between cells, gets discontinuous P1 instead.
 
         Raises
         ------
         RbocpError
-            If `field` is no state or adjoint on a mesh of this size, or if `physical` is not True, False or
-            None.
+            If `field` is no state, adjoint or single `Control` on a mesh of this size, or if `physical` is
+            not True, False or None.
 
         Examples
         --------
@@ -360,20 +366,28 @@ class Problem:
         ('state', True)
         """
         numbering = self._assembler.numbering
-        if not isinstance(field, Field) or len(field.values) != len(numbering.points):
-            raise RbocpError(f"expected the state or adjoint of a solution of this problem, got {field!r}")
+        corners, points = (
+            corners_of(field) if isinstance(field, OptimalControl) else (None, getattr(field, "points", ()))
+        )
+        if not isinstance(field, Field | OptimalControl) or len(points) != len(numbering.points):
+            raise RbocpError(
+                f"expected the control, state or adjoint of a solution of this problem, got {field!r}"
+            )
         if not isinstance(physical, bool | np.bool_ | None):
             raise RbocpError(f"physical is True or False, got {physical!r}")
         space = self.space
         is_mapped = len(self._operators.positions.thetas) > 0
         if is_mapped and physical:
-            space = moved_space(self.space, field.points[numbering.of_local])
+            space = moved_space(self.space, points[numbering.of_local])
         elif is_mapped and physical is None and self.comm.rank == 0:
             logger.warning(
                 "this problem has a geometry map, but the Function lives on the mesh as given, so its "
                 "integrals and gradients are not the physical ones. Pass physical=True for a Function on "
                 "the moved mesh, or physical=False to keep this one without a warning"
             )
+        if not isinstance(field, Field):
+            assert corners is not None
+            return control_function(space, numbering, *corners)
         function = fem.Function(space, name=field.name)
         function.x.array[:] = field.values[numbering.of_local]
         return function

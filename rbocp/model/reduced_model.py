@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeVar, overload
@@ -217,7 +216,7 @@ class ReducedModel:
         """
         if comm is not None and not hasattr(comm, "allgather"):
             raise RbocpError(f"comm is an MPI communicator, such as MPI.COMM_WORLD; got {comm!r:.80}")
-        with nullcontext() if comm is None else collective(comm):
+        with collective(comm):
             rows = sample_table(self.parameters, samples)
             chosen = None if bound is None else bound_named(bound)
             tol = None if tol is None else check_number("tol", tol, 0)

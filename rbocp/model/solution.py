@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rbocp.control.channel import FieldPart, Part, Pieces, VectorPart
+from rbocp.control.channel import Corners, FieldPart, Part, Pieces, VectorPart
 from rbocp.control.mesh import Locator
 from rbocp.control.regimes import SQUARE
 from rbocp.discrete.gradient import gradient
@@ -345,6 +345,13 @@ class Solution:
         on_root(
             self._comm, lambda: write_solution(self._discrete, self.state.values, self.adjoint.values, path)
         )
+
+
+def corners_of(control: OptimalControl) -> tuple[Corners, np.ndarray]:
+    """Return one control that is a field at the vertices, and the physical points of all vertices, or raise."""
+    control._check_single("Function")  # noqa: SLF001
+    part = control._first_part(FieldPart, "Function")  # noqa: SLF001
+    return part.at_corners(), control._solution.mesh.points  # noqa: SLF001
 
 
 def discrete_of(solution: Solution) -> DiscreteSolution:

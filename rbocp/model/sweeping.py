@@ -38,10 +38,8 @@ BATCH = 8
 # The rows in a piece. There are about PIECES of them, within these limits.
 LEAST_ROWS = 8
 MOST_ROWS = 256
-PIECES = 32
-# Fewer rows than this do not repay loading the compiled loop.
-CHAINS_FROM = 100
-# A worker is started for each so many seconds of work that are left.
+PIECES = 64
+# A core is used for each so many seconds of work that are left.
 SECONDS_PER_WORKER = 0.04
 
 # Per row of the samples that has failed, the reason.
@@ -62,7 +60,7 @@ def _chain_order(box: Box, samples: np.ndarray) -> np.ndarray:
     """Return an order of rows inside the box in which most are near the one before."""
     if not len(box):
         return np.arange(len(samples))
-    if len(box) == 1 or len(samples) < CHAINS_FROM:
+    if len(box) == 1 or len(samples) < LEAST_ROWS:
         return np.lexsort(samples.T[::-1])
     from scipy.spatial import KDTree  # It is slow to import.
 
@@ -85,6 +83,7 @@ class Sweeper:
     tol: float | None = None
     gradient: bool = False
     extrapolate: bool = False
+    in_chains: bool = True  # whether to solve in compiled code where the problem allows it
     # Gets each row's index and solution, perhaps in another process. An RbocpError makes the row fail.
     visit: Callable[[int, DiscreteSolution], None] | None = None
 
@@ -195,7 +194,7 @@ class Sweeper:
     def piece(self, samples: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, Failures]:
         """Return the results at some rows of the samples, as [row, column]."""
         reduced = self.contents.reduced
-        if len(samples) >= CHAINS_FROM:
+        if self.in_chains:
             outcomes = solve_in_chains(reduced, samples[indices], self.extrapolate)
         else:
             outcomes = [solve_or_fail(reduced, mu, self.extrapolate) for mu in samples[indices]]

@@ -32,6 +32,9 @@ class Validation:
         The norm ‖u_N‖ of the reduced control.
     full_time, solve_time, certify_time : numpy.ndarray
         Seconds for the full solve, the reduced solve and the certificate.
+    outputs, outputs_lower, outputs_upper, outputs_error : dict of str to numpy.ndarray
+        For each output that problem and model share: its value for the full problem, the ends of its
+        interval, and the absolute error of the reduced value.
 
     Examples
     --------
@@ -63,6 +66,10 @@ class Validation:
     full_time: np.ndarray
     solve_time: np.ndarray
     certify_time: np.ndarray
+    outputs: dict[str, np.ndarray]
+    outputs_lower: dict[str, np.ndarray]
+    outputs_upper: dict[str, np.ndarray]
+    outputs_error: dict[str, np.ndarray]
 
     @property
     def effectivity(self) -> np.ndarray:
@@ -72,7 +79,7 @@ class Validation:
     @property
     def violations(self) -> np.ndarray:
         """Whether any interval misses the full solution's value. It should be False everywhere."""
-        return (
+        missed = (
             (self.control_error < self.control_lower)
             | (self.control_error > self.control_upper)
             | (self.relative_error > self.relative_bound)
@@ -81,6 +88,9 @@ class Validation:
             | (self.cost < self.cost_lower)
             | (self.cost > self.cost_upper)
         )
+        for name, values in self.outputs.items():
+            missed |= (values < self.outputs_lower[name]) | (values > self.outputs_upper[name])
+        return missed
 
     def summary(self) -> dict[str, np.ndarray]:
         """Sum up over the test set, as columns that ``pandas.DataFrame`` takes.
@@ -90,9 +100,10 @@ class Validation:
         dict of str to numpy.ndarray
             Per "iteration": its "dimension"; the largest relative "error" and "bound"; "min_effectivity" and
             "max_effectivity"; the number of "violations"; and the medians of "full_time", "solve_time" and
-            "certify_time".
+            "certify_time". For each output, "NAME_error" is its largest absolute error, and "NAME_width" the
+            largest width of its interval.
         """
-        return {
+        columns = {
             "iteration": self.iterations,
             "dimension": self.dimensions,
             "error": self.relative_error.max(axis=1),
@@ -104,6 +115,10 @@ class Validation:
             "solve_time": np.median(self.solve_time, axis=1),
             "certify_time": np.median(self.certify_time, axis=1),
         }
+        for name, errors in self.outputs_error.items():
+            columns[f"{name}_error"] = errors.max(axis=1)
+            columns[f"{name}_width"] = (self.outputs_upper[name] - self.outputs_lower[name]).max(axis=1)
+        return columns
 
     def __repr__(self) -> str:
         return (

@@ -17,7 +17,9 @@ from rbocp.offline.builder import working_on
 from rbocp.parallel import call_back, check_shared, collective, from_all
 
 
-def _compare(model: ReducedModel, bound: str, full: Solution, full_time: float) -> list[float]:
+def _compare(
+    model: ReducedModel, bound: str, full: Solution, full_time: float, outputs: Sequence[str]
+) -> list[float]:
     """Return one entry of each of `Validation`'s arrays of results, in the order of its fields."""
     started = time.perf_counter()
     reduced = model.solve(full.mu)
@@ -35,6 +37,10 @@ def _compare(model: ReducedModel, bound: str, full: Solution, full_time: float) 
         *(full.cost, *certificate.cost),
         reduced.control.norm(),
         *(full_time, solved - started, certified - solved),
+        *(full.outputs[name] for name in outputs),
+        *(certificate.outputs[name].lower for name in outputs),
+        *(certificate.outputs[name].upper for name in outputs),
+        *(abs(full.outputs[name] - reduced.outputs[name]) for name in outputs),
     ]
 
 
@@ -102,6 +108,11 @@ def validate(
         counts = list(range(1, model.iterations + 1) if iterations is None else iterations)
         if not counts:
             raise RbocpError("the list of iterations is empty")
+        outputs = [
+            name
+            for name in contents_of(model).operators.outputs.names
+            if name in operators_of(problem).outputs.names
+        ]
         models = [model.truncate(count) for count in counts]
 
         # All ranks do each full solve together. Then each compares one of those with all models.
@@ -114,8 +125,11 @@ def validate(
                 if rank == comm.rank:
                     mine = (full, time.perf_counter() - started)
             with collective(comm):
-                rows = [_compare(entry, bound, *mine) for entry in models] if mine else []
+                rows = [_compare(entry, bound, *mine, outputs) for entry in models] if mine else []
             results += [share for share in from_all(comm, rows) if share]
             call_back(comm, callback, len(results))
         dimensions = np.array([entry.dimension for entry in models])
-        return Validation(bound, samples, np.array(counts), dimensions, *np.array(results).T)
+        arrays = np.array(results).T
+        own, of_outputs = np.split(arrays, [len(arrays) - 4 * len(outputs)])
+        by_name = (dict(zip(outputs, part, strict=True)) for part in np.split(of_outputs, 4))
+        return Validation(bound, samples, np.array(counts), dimensions, *own, *by_name)

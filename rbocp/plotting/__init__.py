@@ -9,6 +9,7 @@ from rbocp.plotting.charts import convergence, effectivities, parameters
 from rbocp.plotting.explorer import explore
 from rbocp.plotting.fields import active_set, adjoint, control, state
 from rbocp.plotting.regions import domain
+from rbocp.plotting.responses import response
 
 __all__ = [
     "active_set",
@@ -20,5 +21,6 @@ __all__ = [
     "effectivities",
     "explore",
     "parameters",
+    "response",
     "state",
 ]

@@ -15,13 +15,13 @@ from rbocp.plotting.output import Destination, check_destination, saved
 from rbocp.plotting.scene import BLUE, RED
 
 
-def _figure(path: Destination, height: float = 4.0) -> Any:
+def new_figure(path: Destination, height: float = 4.0, width: float = 5.6) -> Any:
     """Return an empty figure, or raise if it could not be drawn or saved."""
     check_destination(path)
     require("matplotlib")
     from rbocp.plotting.drawing import Picture
 
-    return Picture(5.6, height)
+    return Picture(width, height)
 
 
 def _against_iterations(axes: Any, iterations: np.ndarray, label: str) -> None:
@@ -124,7 +124,7 @@ def convergence(result: ReducedModel | Validation, path: Destination = None) -> 
     """
     if not isinstance(result, ReducedModel | Validation):
         raise RbocpError(f"expected a reduced model or the result of validate, got {result!r:.80}")
-    figure = _figure(path)
+    figure = new_figure(path)
     axes = figure.add_subplot()
     x = np.arange(1, result.iterations + 1) if isinstance(result, ReducedModel) else result.iterations
     _against_iterations(axes, x, r"relative control error  $\|u - u_N\|\,/\,\|u\|$")
@@ -163,7 +163,7 @@ def effectivities(validation: Validation, path: Destination = None) -> Any:
     """
     if not isinstance(validation, Validation):
         raise RbocpError(f"expected the result of validate, got {validation!r:.80}")
-    figure = _figure(path)
+    figure = new_figure(path)
     axes = figure.add_subplot()
     order = np.argsort(validation.iterations)
     x = validation.iterations[order]
@@ -186,7 +186,7 @@ def effectivities(validation: Validation, path: Destination = None) -> Any:
     return saved(figure, path)
 
 
-def _parameter_axis(axis: Any, side: Range, letters: int) -> None:
+def parameter_axis(axis: Any, side: Range, letters: int) -> None:
     """Give an axis a parameter's scale, and its name in lines of so many letters."""
     axis.set_label_text(textwrap.fill(side.name, letters), parse_math=False)
     axis.axes.set(**{f"{axis.axis_name}scale": side.scale, f"{axis.axis_name}margin": 0.08})
@@ -204,8 +204,8 @@ def _draw_in_box(axes: Any, chosen: np.ndarray, first: Range, second: Range) -> 
     for number, mu in reversed(list(enumerate(chosen, 1))):
         text = str(number) if number > 9 else f" {number} "
         axes.text(*mu, text, ha="center", va="center", fontsize=7, bbox=circle)
-    _parameter_axis(axes.xaxis, first, 50)
-    _parameter_axis(axes.yaxis, second, 40)
+    parameter_axis(axes.xaxis, first, 50)
+    parameter_axis(axes.yaxis, second, 40)
     axes.set_title("chosen parameters, numbered by iteration", fontsize=10)
 
 
@@ -239,7 +239,7 @@ def parameters(model: ReducedModel, path: Destination = None) -> Any:
     if not sides or any(entry.mu is None for entry in model.history):
         raise RbocpError("this model has no chosen parameters: it was built by pod, or its problem has none")
     chosen = np.array([entry.mu for entry in model.history])
-    figure = _figure(path, 4.4 if len(sides) == 2 else max(3.2, 0.6 + 1.3 * len(sides)))
+    figure = new_figure(path, 4.4 if len(sides) == 2 else max(3.2, 0.6 + 1.3 * len(sides)))
     if len(sides) == 2:
         _draw_in_box(figure.add_subplot(), chosen, *sides)
         return saved(figure, path)
@@ -251,7 +251,7 @@ def parameters(model: ReducedModel, path: Destination = None) -> Any:
         axes.plot(x, values, "o", color=BLUE, ms=5)
         for end in (side.low, side.high):
             axes.axhline(end, color="grey", lw=0.8)
-        _parameter_axis(axes.yaxis, side, 30 if len(sides) == 1 else 15)
+        parameter_axis(axes.yaxis, side, 30 if len(sides) == 1 else 15)
         axes.label_outer()
     figure.align_ylabels()
     return saved(figure, path)

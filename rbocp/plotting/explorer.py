@@ -11,7 +11,7 @@ from rbocp.certificates.printing import upward
 from rbocp.control.channel import Part, VectorPart
 from rbocp.errors import RbocpError
 from rbocp.model.reduced_model import ReducedModel, contents_of
-from rbocp.model.solution import discrete_of
+from rbocp.model.solution import Solution, discrete_of
 from rbocp.parameters.box import Range
 from rbocp.plotting.availability import require
 from rbocp.plotting.fields import control_panels
@@ -45,9 +45,14 @@ def _activity(part: Part) -> str:
     return f"{part.active_set.fraction:.1%} of the region"
 
 
-def _report(cost: float, parts: list[Part], certificate: Certificate, times: np.ndarray) -> str:
+def _report(solution: Solution, certificate: Certificate, times: np.ndarray) -> str:
     """Return the HTML table below the picture. `times` are the seconds taken to solve and to certify."""
+    cost = solution.cost
+    parts = discrete_of(solution).parts
     distance = max(certificate.cost.upper - cost, cost - certificate.cost.lower)
+    outputs = [
+        (name, f"{value:.8g} in {certificate.outputs[name]}") for name, value in solution.outputs.items()
+    ]
     rows = {
         "cost": f"{cost:.8g}",
         "error of the cost": f"≤ {upward(distance)}",
@@ -58,7 +63,8 @@ def _report(cost: float, parts: list[Part], certificate: Certificate, times: np.
     if certificate.failure_probability:
         rows["chance that a bound fails"] = f"≤ {certificate.failure_probability:g}"
     cells = "".join(
-        f'<tr><td style="padding-right: 2em">{name}</td><td>{value}</td></tr>' for name, value in rows.items()
+        f'<tr><td style="padding-right: 2em">{html.escape(name)}</td><td>{value}</td></tr>'
+        for name, value in [*outputs, *rows.items()]
     )
     return f'<table style="line-height: 1.5">{cells}</table>'
 
@@ -66,8 +72,8 @@ def _report(cost: float, parts: list[Part], certificate: Certificate, times: np.
 def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None) -> Any:
     """Return a notebook widget with one slider per parameter.
 
-    Each move solves and certifies, and shows the control, its active set, the cost and the bounds, rounded
-    up. It needs the extra ``notebook``, and neither DOLFINx nor VTK or OpenGL.
+    Each move solves and certifies, and shows the control, its active set, the cost, the outputs and the
+    bounds, rounded up. It needs the extra ``notebook``, and neither DOLFINx nor VTK or OpenGL.
 
     Parameters
     ----------
@@ -119,7 +125,7 @@ def explore(model: ReducedModel, *, bound: str = "residual", through: Any = None
         times = np.diff([start, solved, time.perf_counter()])
         image.value = animation.frame(control_panels(discrete_of(solution), outline, through))
         image.layout.visibility = "visible"
-        report.value = _report(solution.cost, discrete_of(solution).parts, certificate, times)
+        report.value = _report(solution, certificate, times)
 
     def moved(_: Any) -> None:
         """Show the new solution or the error, which Jupyter would hide behind the last picture."""
