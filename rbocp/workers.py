@@ -101,15 +101,17 @@ def shared_out(work: Callable[[int], T], pieces: Sequence[int], cores: int) -> I
             if waiting:
                 piece = waiting.popleft()
                 yield piece, work(piece)
+            ready: list[Any]
             while ready := wait(
                 [pipe for pipe in given if given[pipe]], 0 if waiting or not any(given.values()) else None
             ):
+                pipe = ready[0]
                 try:
-                    piece, result = ready[0].recv()  # type: ignore[union-attr]
+                    piece, result = pipe.recv()
                 except (EOFError, OSError):
-                    waiting.extend(given.pop(ready[0]))
+                    waiting.extend(given.pop(pipe))
                     continue
-                given[ready[0]].remove(piece)
+                given[pipe].remove(piece)
                 yield piece, work(piece) if result is None else result
     finally:
         for pipe, process in processes.items():

@@ -72,7 +72,7 @@ def test_stagnation_names_its_cause(caplog, petsc_options):
         return model.message
 
     assert "round-off keeps tol = 1e-17 out of reach" in message(plate.problem(), tol=1e-17)
-    zero = message(plate.problem(observation=rbocp.Observation(-1, dx())))
+    zero = message(plate.problem(observation=rbocp.Observation(-1, dx())), tol=1e-17)
     assert "the optimal control is zero at k=" in zero and "round-off" not in zero
     own = message(plate.problem(constants=rbocp.Constants(coercivity=-1)), bound="paper")
     assert "the paper bound overstates" in own and "round-off" not in own

@@ -55,7 +55,7 @@ def table(options: argparse.Namespace, box: Box) -> Table:
         raise RbocpError("this problem has no parameters, so it takes no table")
     found = read_table(options.table, box.names, decimal=options.decimal, encoding=options.encoding)
     can_extrapolate = "extrapolate" in options
-    for index in np.flatnonzero(~box.holds(found.values)):
+    for index in np.flatnonzero(~box.holds(found.values)).tolist():
         line = found.lines[index]
         try:
             box.value(found.values[index], can_extrapolate and options.extrapolate)

@@ -105,7 +105,8 @@ def new_window(law: CompiledLaw, row: int, slopes: Array, pace: float) -> Window
             leaves, switching(law.vectors, leaves.nodes, leaves.gains, slopes, 0.0), threshold, margin
         )
         others = Window(slopes, margin, threshold, _some_cells(leaves, crossed, 0), rest)
-        rest = integrals(others, law, slopes, np.bool_(True))
+        yes: Any = np.bool_(True)  # A literal would make Numba compile `integrals` once more.
+        rest = integrals(others, law, slopes, yes)
         leaves = _some_cells(leaves, crossed, 1)
     return Window(slopes, margin, threshold, leaves, rest)
 
@@ -158,7 +159,7 @@ def _some_cells(leaves: Leaves, labels: Array, label: int) -> Leaves:
 
 @kernel
 def integrals(window: Window, law: CompiledLaw, slopes: Array, derivative: bool) -> Integrals:
-    """Integrate the control for slopes within the window. Without `derivative`, its two fields are not valid."""
+    """Integrate the control for slopes within the window. The last two fields need `derivative`."""
     rest = window.rest
     leaves = window.leaves
     size = len(slopes)

@@ -89,7 +89,9 @@ class FieldControl(FieldPart):
         """Return the values at the corners of the control's cells."""
         t, lower, upper = self.law
         values = pointwise(t, lower, upper, self.threshold)
-        return Corners(self.vertices[self.cells], values[self.cells], np.bincount(self.vertices).max() > 1)
+        return Corners(
+            self.vertices[self.cells], values[self.cells], bool(np.bincount(self.vertices).max() > 1)
+        )
 
     @cached_property
     def _cut(self) -> Cut:

@@ -348,7 +348,7 @@ class Solution:
 
 
 def corners_of(control: OptimalControl) -> tuple[Corners, np.ndarray]:
-    """Return one control that is a field at the vertices, and the physical points of all vertices, or raise."""
+    """Return one control that is a field at its vertices, and the mesh's physical points, or raise."""
     control._check_single("Function")  # noqa: SLF001
     part = control._first_part(FieldPart, "Function")  # noqa: SLF001
     return part.at_corners(), control._solution.mesh.points  # noqa: SLF001

@@ -12,6 +12,7 @@ import numpy as np
 from rbocp.certificates.printing import upward
 from rbocp.certificates.registry import bound_named
 from rbocp.discrete.newton import check_max_iterations
+from rbocp.discrete.outputs import QUANTITIES
 from rbocp.errors import RbocpError
 from rbocp.full.problem import Problem, certifier_of, operators_of
 from rbocp.model.contents import ModelContents
@@ -41,6 +42,11 @@ def working_on(problem: Any) -> Iterator[None]:
         raise RbocpError(f"expected an rbocp.Problem, got {problem!r:.80}")
     with guarded(problem.comm), threads_for(problem.unknowns, problem.comm.size):
         yield
+
+
+def _called(quantity: str) -> str:
+    """Return what a quantity is called at the start of a sentence."""
+    return f"The optimal {quantity}" if quantity in QUANTITIES else f"The output {quantity!r}"
 
 
 class Builder:
@@ -131,7 +137,9 @@ class Builder:
                     f", which fails with probability at most {self.bound.failure_probability:g} per point"
                 )
             message += self._scales(verdict)
-            logger.info("%s", message)
+            # A control that is zero everywhere is more often a mistake than an answer.
+            is_idle = verdict.replaced.get("control", (0, 0))[0] == len(points)
+            logger.log(logging.WARNING if is_idle else logging.INFO, "%s", message)
             if warning := neglected_errors(model, points[self.training.suspects(SAMPLED)], self.tolerances):
                 logger.warning("%s", warning)
             return message
@@ -161,7 +169,7 @@ class Builder:
     def _scales(self, verdict: Verdict) -> str:
         """Return a sentence on each quantity whose errors are not all relative to its own size."""
         return "".join(
-            f". The size of {name} is zero or nearly so at {count} of the {len(self.training)} training "
+            f". {_called(name)} is zero or nearly so at {count} of the {len(self.training)} training "
             f"points, where its error is measured against {upward(scale)}"
             for name, (count, scale) in verdict.replaced.items()
         )

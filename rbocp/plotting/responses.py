@@ -95,10 +95,11 @@ def response(
     mu: Any = None,
     bound: str = "residual",
 ) -> Any:
-    """Draw the cost or an output over one or two parameters, with the band that holds the full problem's value.
+    """Draw the cost or an output over one or two parameters, with its certified band.
 
     Over one parameter it is a curve in its band, with the band magnified below. Over two it is a map, beside
-    one of the band's width. The band is certified at the points that are drawn: 101, or 25 × 25.
+    one of the band's width. The band holds the full problem's value at the points that are drawn, which are
+    101, or 25 × 25.
 
     Parameters
     ----------

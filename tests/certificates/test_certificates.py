@@ -39,6 +39,7 @@ def check_tolerances(problem, model, mu):
         assert error in certificate.control and full.cost in certificate.cost
         assert full.state.distance(reduced.state) in certificate.state
         assert full.adjoint.distance(reduced.adjoint) in certificate.adjoint
+        assert all(value in certificate.outputs[name] for name, value in full.outputs.items())
         if relative > CLEAR:
             assert (certificate.relative_control <= share * relative) == (share > 1)
             assert share > 1 or certificate.control.upper <= 1.5 * certificate.control.lower
@@ -47,10 +48,11 @@ def check_tolerances(problem, model, mu):
     assert certificate.relative_control <= 1e-7 and full.cost in certificate.cost
     assert full.control.distance(accurate.control) in certificate.control
     assert full.state.distance(accurate.state) in certificate.state
+    assert all(value in certificate.outputs[name] for name, value in full.outputs.items())
 
 
 def check_random(seed, kind, dimension):
-    problem = random_problem(seed, kind, dimension, signs=seed % 4 == 1, product=seed % 4 == 2)
+    problem = random_problem(seed, kind, dimension, signs=seed % 4 == 1, product=seed % 4 == 2, outputs=True)
     training = problem.parameters.random(6, seed=seed)
     model = rbocp.greedy(problem, training, tol=1e-9, max_iterations=3, bound="residual")
     samples = [training[0], *problem.parameters.random(2, seed=seed + 1000)]

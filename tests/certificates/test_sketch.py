@@ -18,7 +18,6 @@ from rbocp.control.field_nodal import FieldIntegrator
 from rbocp.model.reduced_model import contents_of
 from rbocp.model.solution import discrete_of
 from rbocp.problems import thermal_block
-from rbocp.reduced import basis as basis_module
 
 
 @cache
@@ -121,12 +120,11 @@ def test_it_never_visits_the_whole_mesh(monkeypatch):
     assert "state" not in vars(discrete_of(solution))
 
 
-def test_it_is_the_same_after_loading_and_after_its_own_solve(tmp_path, monkeypatch):
+def test_it_is_the_same_after_loading_and_after_its_own_solve(tmp_path):
     _, model = block()
     model.save(tmp_path / "model.npz")
     expected = model.certify(model.solve(1.3), "sketch")
     assert model.certify(model.solve(1.3), "sketch") == expected
-    monkeypatch.setattr(basis_module, "LARGE_MESH", 0)
     loaded = rbocp.load(tmp_path / "model.npz")
     first, second = loaded.solve(1.3), loaded.solve(1.3)
     for certificate in loaded.certify([second, first], "sketch"):

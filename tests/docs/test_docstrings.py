@@ -14,7 +14,15 @@ from rbocp.model.solution import Field, OptimalControl
 from rbocp.parameters.box import Box
 
 # Their constructors are not public.
-RESULTS = [rbocp.ReducedModel, rbocp.Solution, rbocp.Certificate, rbocp.Validation, Field, OptimalControl]
+RESULTS = [
+    rbocp.ReducedModel,
+    rbocp.Solution,
+    rbocp.Certificate,
+    rbocp.Validation,
+    rbocp.Sweep,
+    Field,
+    OptimalControl,
+]
 WITH_EXAMPLES = [
     *("Domain", "read_mesh", "Parameter", "Control", "Problem"),
     *("greedy", "pod", "load", "validate", "ReducedModel", "Solution"),
@@ -56,7 +64,7 @@ def test_properties_and_fields_are_explained(owner):
     for name, member in vars(owner).items():
         if isinstance(member, property | cached_property) and not name.startswith("_"):
             assert member.__doc__, name
-    for name in getattr(owner, "__dataclass_fields__", ()):
+    for name in (name for name in getattr(owner, "__dataclass_fields__", ()) if name[0] != "_"):
         assert re.search(
             rf"^(\w+, )*{name}\b.* : ", section(inspect.getdoc(owner), "Attributes"), re.MULTILINE
         )

@@ -12,7 +12,7 @@ import zipfile
 import numpy as np
 import pytest
 from model_cases import plate, simple
-from model_edits import SAMPLE, contents, edited, write
+from model_edits import LATEST, SAMPLE, contents, edited, write
 from model_numbers import assert_compatible, assert_same, numbers
 from places import ROOT, SUPPORT
 
@@ -53,16 +53,39 @@ def test_a_file_of_version_1_gives_its_numbers(model):
 
 def test_a_file_of_version_1_can_be_resumed(model, path):
     problem = plate()
-    model.save(path)
+    path.write_bytes(SAMPLE.read_bytes())
     assert model.fingerprint == problem.fingerprint
-    assert (
-        rbocp.greedy(problem, problem.parameters.grid(3), max_iterations=4, checkpoint=path).iterations == 4
-    )
+    training = problem.parameters.grid(3)
+    resumed = rbocp.greedy(problem, training, max_iterations=4, checkpoint=path)
+    assert [list(entry.mu) for entry in resumed.history[:3]] == [list(entry.mu) for entry in model.history]
+    assert resumed.iterations == 4 and contents(path)[0]["version"] == 2
+
+    # Outputs change no snapshot, so a problem may gain them.
+    path.write_bytes(SAMPLE.read_bytes())
+    watched = rbocp.greedy(plate(outputs=True), training, max_iterations=3, checkpoint=path)
+    assert watched.iterations == 3 and watched.solve([1, 1]).cost == pytest.approx(model.solve([1, 1]).cost)
+    assert list(rbocp.load(path).solve([1, 1]).outputs) == ["heat", "flux"]
+
+
+def test_a_file_of_version_1_gives_gradients_and_sweeps(model):
+    sweep = model.sweep([[0.7, 1.1], [0.7 + 1e-5, 1.1], [0.7 - 1e-5, 1.1]], gradient=True)
+    assert sweep.gradient[0, 0] == pytest.approx((sweep.cost[1] - sweep.cost[2]) / 2e-5, rel=1e-7)
+    assert sweep.outputs == {} == model.solve([1, 1]).outputs
+
+
+def test_a_file_of_version_2_gives_its_numbers_and_can_be_resumed(path):
+    model = rbocp.load(LATEST)
+    assert_compatible(numbers(model), json.loads(LATEST.with_suffix(".json").read_text()))
+    problem = plate(outputs=True)
+    assert model.fingerprint == problem.fingerprint != plate().fingerprint
+    path.write_bytes(LATEST.read_bytes())
+    settings = {"max_iterations": 4, "tolerances": {"heat": 1e-7}, "checkpoint": path}
+    assert rbocp.greedy(problem, problem.parameters.grid(3), **settings).iterations == 4
 
 
 def test_every_array_is_documented():
     page = (ROOT / "docs" / "file-format.md").read_text()
-    header, arrays = contents()
+    header, arrays = contents(LATEST)
     words = {re.sub(r"\d+$", "", word) for name in [*header, *arrays] for word in name.split("/")}
     assert not words - set(re.findall(r"[a-z_]+", " ".join(re.findall("`(.*?)`", page))))
 
@@ -154,10 +177,11 @@ def test_edits_with_a_new_checksum_harm_no_kernel(path):
     assert outcomes["used"] > count / 10 and outcomes["refused"] > count / 3
 
 
-def test_every_index_and_every_length_is_checked():
+@pytest.mark.parametrize("sample", [SAMPLE, LATEST], ids=["version 1", "version 2"])
+def test_every_index_and_every_length_is_checked(sample):
     from rbocp.model.storage import _model
 
-    header, arrays = contents()
+    header, arrays = contents(sample)
     # Nothing else refers to these axes.
     free = {("starts", 0), ("stability/envelopes", 0), ("problem/cells", 0), ("problem/jacobians/terms", 1)}
     free |= {("problem/control1/cells", 1), ("problem/control2/bound_thetas", 1)}
@@ -179,8 +203,8 @@ def test_a_matrix_pattern_must_be_sorted(path):
 
 
 def test_a_newer_format_says_so(path):
-    write(path, {"format": "rbocp model", "version": 2}, {"anything": np.array([1j])}, sign=False)
-    assert refused(path, r"version 2, newer .* upgrade rbocp")
+    write(path, {"format": "rbocp model", "version": 3}, {"anything": np.array([1j])}, sign=False)
+    assert refused(path, r"version 3, newer .* upgrade rbocp")
 
 
 def test_other_files_are_refused(path):

@@ -110,7 +110,7 @@ def rod(target, **control):
 def test_a_zero_control_ends(build, bound, target):
     problem = rod(lambda s: target, lower=0)
     model = build(problem, problem.parameters.grid(40), bound=bound)
-    assert model.stop_reason in ("tolerance", "stagnation") and model.iterations < 10
+    assert model.stop_reason == "tolerance" and model.iterations < 10
     solution = model.solve(0.3)
     assert solution.control.norm() == 0
     assert problem.solve(0.3).cost in model.certify(solution, bound).cost
@@ -121,14 +121,14 @@ def test_a_zero_first_snapshot_and_a_control_that_vanishes_in_part_of_the_box():
     problem = rod(lambda s: s, lower=0, sparsity=0.03)
     training = problem.parameters.grid(40)
     model = rbocp.greedy(problem, training, tol=1e-5)
-    assert model.history[0].dimension == 0 and model.stop_reason in ("tolerance", "stagnation")
+    assert model.history[0].dimension == 0 and model.stop_reason == "tolerance"
     validation = rbocp.validate(problem, model, training, iterations=[model.iterations])
     assert (validation.control_norm == 0).sum() > 3
     assert validation.relative_error.max() <= 1e-5
     # At s = 0 all data vanish, and the bound is exactly zero.
     assert f"at {(validation.control_norm == 0).sum() - 1} of the 40 training points" in model.message
-    others = float(model.message.split()[-1])
-    assert validation.relative_error.max() <= others <= 1e-5
+    assert validation.relative_error.max() <= model.history[-1].bound <= 1e-5
+    assert float(model.message.split()[-1]) == pytest.approx(validation.control_norm.max(), rel=1e-2)
 
 
 @pytest.mark.parametrize("reaction", [1e-4, 1e-6])

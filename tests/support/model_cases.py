@@ -29,7 +29,7 @@ def plate(comm=MPI.COMM_WORLD, **changes):
     data = {
         **{"moved": 0.0, "high": 3.0, "shear": 0.3, "reaction": 1.0, "source": 1.0, "wall": 1.0},
         **{"lower": -1.0, "gain": 1.0, "cap": 0.2, "sparsity": 1e-3, "target": 1.0, "weight": 1.0},
-        **{"alpha": 1e-2, "fixed": ("west", "south"), "constants": None},
+        **{"alpha": 1e-2, "fixed": ("west", "south"), "constants": None, "outputs": False},
         **changes,
     }
     domain = rbocp.Domain(
@@ -64,6 +64,9 @@ def plate(comm=MPI.COMM_WORLD, **changes):
         observation=rbocp.Observation(data["target"], domain.dx(), weight=data["weight"]),
         alpha=data["alpha"],
         constants=data["constants"],
+        outputs={"heat": y * domain.dx(), "flux": k * y.dx(0) * domain.ds("west")}
+        if data["outputs"]
+        else None,
     )
 
 

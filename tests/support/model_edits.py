@@ -12,6 +12,7 @@ import rbocp
 from rbocp.model import container
 
 SAMPLE = DATA / "model_v1.npz"
+LATEST = DATA / "model_v2.npz"
 ODD_VALUES = (
     None,
     True,
@@ -97,6 +98,7 @@ def use(path):
     for bound in ("paper", "sketch", "tight"):
         model.certify(solution, bound)
     solution.control[0].pieces()
+    model.sweep([[0.7, 1.15], [0.8, 1.15]], bound=None, gradient=True)
     solution.control.distance(model.truncate(1).solve([0.7, 1.15]).control)
 
 

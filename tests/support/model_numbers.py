@@ -22,6 +22,10 @@ def numbers(model, points=POINTS):
         for bound in ("paper", "residual", "tight"):
             c = model.certify(solution, bound)
             row[bound] = [*c.control, *c.state, *c.adjoint, *c.total, *c.cost, c.relative_control]
+        if solution.outputs:
+            ends = [end for interval in model.certify(solution).outputs.values() for end in interval]
+            row["outputs"] = [*solution.outputs.values(), *ends, *solution.gradient]
+            row["sweep"] = np.concatenate(list(model.sweep([mu], gradient=True).columns().values()))
         for name, values in row.items():
             found.setdefault(name, []).extend(map(float, values))
     return found

@@ -20,7 +20,15 @@ def unit_domain(comm, dimension, n=None):
 
 
 def random_problem(
-    seed, kind, dimension=2, signs=False, alpha=None, n=None, comm=MPI.COMM_WORLD, product=False
+    seed,
+    kind,
+    dimension=2,
+    signs=False,
+    alpha=None,
+    n=None,
+    comm=MPI.COMM_WORLD,
+    product=False,
+    outputs=False,
 ):
     """With `signs`, a coefficient changes sign and a term is indefinite, which rules out min-theta."""
     rng, domain = np.random.default_rng(seed), unit_domain(comm, dimension, n)
@@ -70,4 +78,7 @@ def random_problem(
         ],
         alpha=10 ** rng.uniform(-4, -1) if alpha is None else alpha,
         inner_product=flux * dx() if product else None,
+        outputs={"mean": y * dx("corner"), "mixed": (s * wave(0, 1) * y * dx() + k * y.dx(0) * ds("west"))}
+        if outputs
+        else None,
     )

@@ -5,6 +5,9 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import numpy as np
+import ufl
+from dolfinx import fem
 from random_problems import random_problem
 
 import rbocp
@@ -15,7 +18,7 @@ problems = {
     "thermal": thermal_block.problem(n=16),
     "graetz": graetz_flow.problem(nx=25, ny=10),
     "block system": thermal_block.problem(n=16, alpha=1e-4, upper=30),
-    "several": random_problem(1, "several", signs=True, alpha=1e-2),
+    "several": random_problem(1, "several", signs=True, alpha=1e-2, outputs=True),
     "budget": random_problem(2, "budget", 3, alpha=1e-2),
     "sparse": random_problem(3, "sparse", 1, alpha=1e-2),
     "empty ranks": random_problem(4, "boundary", 1, alpha=1e-2, n=3),
@@ -36,6 +39,9 @@ for name, problem in problems.items():
         distributed.memory = subspace.workspace(distributed.distribution.layout.size)
         full = problem.solve(mu)
     entry = results[name] = {"numbers": [full.cost, full.control.norm()], "chosen": [], "bounds": []}
+    entry["numbers"] += [*full.outputs.values(), *full.gradient]
+    control = problem.function(full.control[0], physical=True)
+    entry["numbers"].append(problem.comm.allreduce(fem.assemble_scalar(fem.form(control**2 * ufl.dx))))
     if name in ("block system", "empty ranks", "budget", "sparse"):
         continue
     training = problem.parameters.grid(36 if len(mu) == 1 else 6)
@@ -50,6 +56,14 @@ for name, problem in problems.items():
     entry["numbers"] += validation.cost[0].tolist()
     entry["bounds"] = [step.bound for step in model.history] + validation.control_upper.ravel().tolist()
     entry["bounds"] += model.certify(model.solve(mu), "sketch").control
+    samples = np.vstack([problem.parameters.random(40), 100 * mu])
+    shared = model.sweep(samples, gradient=True, comm=problem.comm).columns()
+    np.testing.assert_equal(shared, model.sweep(samples, gradient=True).columns())
+    assert np.isnan(shared["cost"]).tolist() == [False] * 40 + [True]
+    assert len(model.sweep([mu], comm=problem.comm)) == 1
+    if name == "several":
+        watched = rbocp.greedy(problem, training, tol=0.1, tolerances={"mixed": 1e-2, "state": 1e-2})
+        entry["chosen"].append([step.mu.tolist() for step in watched.history])
     if name == "thermal":
         sketched = rbocp.greedy(problem, training, tol=1e-3, bound="sketch")
         entry["chosen"].append([step.mu.tolist() for step in sketched.history])

@@ -1,4 +1,4 @@
-"""Write model_v1.npz and its numbers. Once a format is released, its file must never be made again."""
+"""Write the current format's file and its numbers. Once a format is released, its file stays as it is."""
 
 import json
 import sys
@@ -11,8 +11,12 @@ from model_cases import plate  # noqa: E402
 from model_numbers import numbers  # noqa: E402
 
 import rbocp  # noqa: E402
+from rbocp.model.container import VERSION  # noqa: E402
 
-problem, path = plate(), folder / "model_v1.npz"
+problem = plate(outputs=True)
+path = folder / f"model_v{VERSION}.npz"
 path.unlink(missing_ok=True)
-model = rbocp.greedy(problem, problem.parameters.grid(3), max_iterations=3, checkpoint=path)
+model = rbocp.greedy(
+    problem, problem.parameters.grid(3), tolerances={"heat": 1e-7}, max_iterations=3, checkpoint=path
+)
 path.with_suffix(".json").write_text(json.dumps(numbers(model), indent=1) + "\n")
