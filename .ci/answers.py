@@ -69,6 +69,8 @@ def from_library(model: Any, mu: np.ndarray, folder: Path) -> Record:
     return {
         "optimal cost": solution.cost,
         "refined control norm": refined.control.norm(),
+        "gradient": solution.gradient.tolist(),
+        "outputs": list(solution.outputs.values()),
         **evaluated(solution),
         **certified(model, solution),
         **exported(folder / "library.vtu"),
@@ -103,6 +105,8 @@ def write(path: str, destination: str) -> None:
         for index, mu in enumerate(samples):
             for key, values in from_library(model, mu, folder).items():
                 record[f"sample {index}: {key}"] = values
+    sweep = model.sweep(model.parameters.random(200), gradient=True)
+    record |= {f"sweep: {name}": column for name, column in sweep.columns().items()}
     if not threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers:
         sys.exit(f"threadpoolctl {threadpoolctl.__version__} finds no BLAS")
     numbers = {key: np.array(values, float).tolist() for key, values in record.items()}

@@ -17,6 +17,7 @@ import ufl
 from baseline import Baseline
 from dolfinx.mesh import create_unit_cube
 from proof_costs import blocks, certificates, greedy, sketched_greedy
+from sweep_costs import gradients, million, sweeps
 from timing import ROUNDS, Figures, interleaved, seconds
 
 import rbocp
@@ -192,6 +193,9 @@ if __name__ == "__main__":
             growth,
             basis,
             sweep,
+            sweeps,
+            million,
+            gradients,
             ranks,
             size,
             commands,

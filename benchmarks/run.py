@@ -138,6 +138,33 @@ def size() -> None:
             report(f"  {label}", t[key])
 
 
+def sweeps() -> None:
+    """Report what a sweep gains over a loop, and from a second core."""
+    for name, bound, rows in (
+        ("thermal_block", "none", 1000),
+        ("thermal_block", "none", 20_000),
+        ("thermal_block", "residual", 5000),
+        ("thermal_block", "tight", 400),
+        ("graetz_flow", "none", 5000),
+        ("nine_blocks", "none", 500),
+    ):
+        t = measure("sweeps", name, bound, rows)
+        remark = (
+            f"{t['gain']:.1f} times faster than a loop ({1e3 * t['loop']:.3g} ms); two cores {t['cores']:.2f}"
+        )
+        report(f"{name}, {bound}, {rows:,} rows, per row", t["one"], remark)
+    for bound in ("none", "residual"):
+        t = measure("million", bound)
+        report(f"a million rows, {bound}, all cores", t["time"], f"{t['memory'] / 1e6:.0f} MB more")
+
+
+def gradients() -> None:
+    """Report what the gradient adds to a solve."""
+    for name in ("thermal_block", "graetz_flow", "nine_blocks", "bounds", "sparsity", "ball", "loads"):
+        t = measure("gradients", name)
+        print(f"  {name:<20}full {t['full']:.2f}, reduced {t['reduced']:.2f}", flush=True)
+
+
 def commands() -> None:
     """Report the command line's overhead."""
     t = measure("commands")
@@ -151,7 +178,19 @@ def main() -> None:
     """Run the parts that the command line names."""
     parts = {
         part.__name__: part
-        for part in (examples, certificates, greedy, growth, basis, blocks, ranks, size, commands)
+        for part in (
+            examples,
+            certificates,
+            greedy,
+            growth,
+            basis,
+            blocks,
+            ranks,
+            size,
+            sweeps,
+            gradients,
+            commands,
+        )
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter

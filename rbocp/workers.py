@@ -87,6 +87,7 @@ def shared_out(work: Callable[[int], T], pieces: Sequence[int], cores: int) -> I
     death. So an error is raised here, with its traceback.
     """
     processes: dict[Any, Any] = {}
+    pipe: Any
     waiting = deque(pieces)
     try:
         _fork(work, cores - 1, processes)
@@ -101,7 +102,6 @@ def shared_out(work: Callable[[int], T], pieces: Sequence[int], cores: int) -> I
             if waiting:
                 piece = waiting.popleft()
                 yield piece, work(piece)
-            ready: list[Any]
             while ready := wait(
                 [pipe for pipe in given if given[pipe]], 0 if waiting or not any(given.values()) else None
             ):

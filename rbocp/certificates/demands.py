@@ -7,12 +7,10 @@ only steers: the demands are looked at again after each improvement.
 import math
 from functools import cached_property
 
-import numpy as np
-
 from rbocp.certificates.certificate import Certificate
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.goals import Goal
-from rbocp.certificates.output_errors import sensitivities
+from rbocp.certificates.output_errors import Sensitivities
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.reduced.basis import Basis
 
@@ -31,11 +29,8 @@ class Demands:
         return self.solution.quantities()
 
     @cached_property
-    def _state_per_change(self) -> float:
-        """How large the state's bound may be, per change of the control that an output's radius may reach."""
-        norms = self.certifier.output_norms(self.solution.theta)
-        ratios = sensitivities(self.basis, self.solution)[norms > 0] / norms[norms > 0]
-        return float(np.min(ratios, initial=math.inf))
+    def _sensitivities(self) -> Sensitivities:
+        return Sensitivities(self.certifier, self.basis, self.solution)
 
     def limit(self, better: Certificate, distances: tuple[float, float, float], norm: float) -> float:
         """Return the Δ⁺ at which all demands should be met. It is at least the present one if they are.
@@ -43,17 +38,20 @@ class Demands:
         `better` certifies a better solution, whose control has this `norm`, and whose control, state and
         adjoint lie at these `distances`.
         """
+        if better.control.upper == math.inf:
+            return math.inf
         shares = []
         change = self.goal.output_change(distances[0], norm) if better.outputs else None
-        if change is not None and self._state_per_change < math.inf:
-            shares.append(_share(change * self._state_per_change, better.state.upper))
+        # An output's radius is ‖l‖_* times the state's bound, and may be ‖B*ζ‖ times that change.
+        if change is not None and (least := self._sensitivities.least_share(distances[1])) < math.inf:
+            shares.append(_share(change * least, better.state.upper))
         for name, goal in (self.goal.further or {}).items():
             distance, radius, size = self._known(name, better, distances)
             share = _share(goal.radius(distance, size), radius)
             # The cost's interval is quadratic in the residuals.
             shares.append(math.sqrt(share) if name == "cost" else share)
         share = min(shares, default=math.inf)
-        return share * better.control.upper if max(share, better.control.upper) < math.inf else math.inf
+        return share * better.control.upper if share < math.inf else math.inf
 
     def _known(
         self, name: str, better: Certificate, distances: tuple[float, float, float]

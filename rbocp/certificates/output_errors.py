@@ -5,6 +5,7 @@ That holds for any state y_N, so a sharp bound applies it to its better solution
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,15 +43,39 @@ def with_outputs(
     )
 
 
-def sensitivities(basis: Basis, solution: DiscreteSolution) -> np.ndarray:
-    """Estimate from below how far a change of the control of norm 1 can move each output.
+class Sensitivities:
+    """How far a change of the control of norm 1 can move each output, near one solution.
 
-    That is ‖B*ζ‖, where a(v, ζ) = l(v) for all v, and it is at least |b(u, ζ)|/‖u‖. Here ζ comes from the
-    basis. The estimate only says when an interval is narrow enough, and enters no bound.
+    That is ‖B*ζ‖, where a(v, ζ) = l(v) for all v. It only says when an interval is narrow enough, and enters
+    no bound. Its lower bound |b(u, ζ)|/‖u‖ will do, and the basis gives that for a small dense solve.
     """
-    outputs = solution.operators.outputs
-    response = solution.response
-    if not len(basis) or not response.square:
-        return np.zeros(len(outputs))
-    state = np.linalg.solve(basis.stiffness(solution.theta), basis.vectors @ response.load)
-    return np.abs(outputs.values(solution.theta, (basis.outputs, state))) / math.sqrt(response.square)
+
+    def __init__(self, certifier: Certifier, basis: Basis, solution: DiscreteSolution) -> None:
+        self.certifier = certifier
+        self.solution = solution
+        self.norms = certifier.output_norms(solution.theta)
+        self._control_norm = math.sqrt(solution.response.square)
+        state = np.linalg.lstsq(basis.stiffness(solution.theta), basis.vectors @ solution.response.load)[0]
+        self._effects = np.abs(solution.operators.outputs.values(solution.theta, (basis.outputs, state)))
+        self._exact: dict[int, float] = {}
+
+    def least_share(self, state_error: float) -> float:
+        """Return the least ‖B*ζ‖/‖l‖_* of any output, given roughly how far off the basis is in the state."""
+        shares = [math.inf]
+        for index in np.flatnonzero(self.norms).tolist():
+            # The basis cannot resolve an effect that is below its own error, as upstream of the control.
+            if self._effects[index] < 2 * self.norms[index] * state_error and index not in self._exact:
+                self._exact[index] = self._solved(index)
+            estimate = self._effects[index] / (self._control_norm or math.inf)
+            shares.append(self._exact.get(index, estimate) / self.norms[index])
+        return min(shares)
+
+    def _solved(self, index: int) -> float:
+        """Return ‖B*ζ‖ for one output, from a factorization of A(μ)."""
+        operators = self.solution.operators
+        outputs = operators.outputs
+        theta = self.solution.theta
+        load = (theta[outputs.thetas] * (outputs.owners == index)) @ outputs.forms
+        zeta = self.certifier.solve_stiffness(theta, load[: operators.size], transposed=True)
+        integrators: Any = self.solution.law.integrators
+        return math.sqrt(sum(integrator.square(zeta) for integrator in integrators))

@@ -109,10 +109,11 @@ def is_extreme(arrays):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    original, outcomes = contents(), {"used": 0, "refused": 0, "overflowed": 0}
+    originals = [contents(SAMPLE), contents(LATEST)]
+    outcomes = {"used": 0, "refused": 0, "overflowed": 0}
     for seed in range(int(sys.argv[2])):
         print("seed", seed, file=sys.stderr, flush=True)
-        header, arrays = edited(seed, *original)
+        header, arrays = edited(seed, *originals[seed % 2])
         try:
             use(write(sys.argv[1], header, arrays))
             outcomes["used"] += 1
