@@ -18,7 +18,6 @@ from rbocp.control.field_data import FieldData
 from rbocp.control.field_nodal import FieldIntegrator, NodalField
 from rbocp.control.field_projected import ProjectedField
 from rbocp.control.lumping import Lumps
-from rbocp.control.sensitivity import ABSOLUTE, SQUARE, WORK, WORK_PER_GAIN
 from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size
 from rbocp.errors import RbocpError
 
@@ -87,11 +86,11 @@ class FieldChannel(FieldData):
     ) -> Partials:
         """Differentiate the energy by the coefficients of the weight, the gain and the bounds."""
         integrals, multipliers = integrator.sensitivity(p, scale, shift, threshold, self.patch_nodes)
-        square, absolute = integrals[:, SQUARE], integrals[:, ABSOLUTE]
-        energies = square / 2 - integrals[:, WORK] + threshold * absolute
+        square, integral, absolute, work = integrals.T
+        energies = square / 2 - integrator.patches.gains * work - shift * integral + threshold * absolute
         slopes = [
             (energies / integrator.patches.weights).dot(self.patch_weights),
-            -integrals[:, WORK_PER_GAIN].dot(self.patch_gains),
+            -work.dot(self.patch_gains),
             multipliers[self.sides, np.arange(1, 1 + len(self.sides))],
         ]
         thetas = np.concatenate([self.weight_thetas, self.gain_thetas, self.bound_thetas])

@@ -5,17 +5,17 @@ a and b. So the derivative of ∫e by any datum is taken with u held fixed, exce
 There it moves with that bound, at the price of the *multiplier* de/du = u − t + λ sign(u).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbocp.control.cutting import piece_regime, piece_value, split, start_cell
-from rbocp.control.jit import inline, kernel
-from rbocp.control.regimes import UPPER, Array, Shape, is_free, node_code, value_in
+from rbocp.control.cutting import integrate, piece_regime, piece_value, split, start_cell
+from rbocp.control.jit import kernel
+from rbocp.control.regimes import FAR, LOWER, UPPER, Array, Shape, is_free, node_code, value_in
 from rbocp.control.settling import Patches
 
-# The columns of `Sensitivity.integrals`: ∫u², ∫|u|, ∫t u, and ∫z u for t = gain·z + shift.
-SQUARE, ABSOLUTE, WORK, WORK_PER_GAIN = range(4)
+# The columns of `Sensitivity.integrals`: ∫u², ∫u, ∫|u|, and ∫z u for t = gain·z + shift.
+SQUARE, INTEGRAL, ABSOLUTE, WORK = range(4)
 
 
 class Sensitivity(NamedTuple):
@@ -28,33 +28,6 @@ class Sensitivity(NamedTuple):
     def zeros(cls, patches: Patches) -> "Sensitivity":
         """Return the integrals over no cells."""
         return cls(np.zeros((len(patches.weights), 4)), np.zeros(patches.bounds.shape))
-
-
-@inline
-def _add_simplex(
-    shape: Shape, volume: float, regime: int, lam: float, corners: Array, integrals: Array, loads: Array
-) -> None:
-    """Add the integrals over a simplex in one regime. `corners` holds u, t and z as [corner, function].
-
-    `loads` gets, per corner, the multiplier's integral against that corner's hat function.
-    """
-    k = len(shape)
-    weight = volume / (k * (k + 1))
-    u = t = z = uu = ut = uz = 0.0
-    for i in range(k):
-        u += corners[i, 0]
-        t += corners[i, 1]
-        z += corners[i, 2]
-        uu += corners[i, 0] * corners[i, 0]
-        ut += corners[i, 0] * corners[i, 1]
-        uz += corners[i, 0] * corners[i, 2]
-    integrals[SQUARE] += weight * (uu + u * u)
-    integrals[ABSOLUTE] += weight * (k + 1) * abs(u)
-    integrals[WORK] += weight * (ut + u * t)
-    integrals[WORK_PER_GAIN] += weight * (uz + u * z)
-    if regime <= UPPER:
-        for i in range(k):
-            loads[i] = weight * (corners[i, 0] - corners[i, 1] + u - t + (k + 1) * lam * np.sign(u))
 
 
 @kernel
@@ -71,50 +44,128 @@ def add_cells(
 ) -> None:
     """Add the integrals over cells to the `result`, and the multiplier's loads to multipliers[side, node].
 
-    `nodes` holds each node's patch, z, a and b. `gains` are given per patch.
+    `nodes` holds each node's patch, z, a and b. `gains` are given per patch. cutting.py has the rule.
     """
     k = len(shape)
     patches, z, a, b = nodes
-    t = np.empty(len(z))
-    codes = np.empty(len(z), np.int16)
+    integrals = result.integrals
+    t, u, codes = np.empty(len(z)), np.empty(len(z)), np.empty(len(z), np.int16)
     for n in range(len(z)):
         t[n] = gains[patches[n]] * z[n] + shift
         codes[n] = node_code(t[n], a[n], b[n], lam)
-    pieces, shares = np.empty((16, k, k + 4)), np.empty(16)
-    corners, loads, integrals = np.empty((k, 3)), np.empty(k), np.zeros(4)
+        u[n] = value_in(codes[n] & 7, t[n], a[n], b[n], lam)
+
+    crossed = np.empty(len(cells), np.int32)
+    count = 0
     for cell in range(len(cells)):
-        code = codes[cells[cell, 0]]
+        first = np.uint32(cells[cell, 0])
         whole = True
+        sum_u = sum_z = sum_t = uu = uz = 0.0
         for i in range(k):
             node = np.uint32(cells[cell, i])
-            whole &= codes[node] == code
-            corners[i, 0] = value_in(code & 7, t[node], a[node], b[node], lam)
-            corners[i, 1] = t[node]
-            corners[i, 2] = z[node]
-        if whole:
-            _add_simplex(shape, volumes[cell], code & 7, lam, corners, integrals, loads)
-            for i in range(k if code & 7 <= UPPER else 0):
-                multipliers[code & 7, cells[cell, i]] += loads[i]
-        else:
-            start_cell(shape, pieces, shares, cells, cell, t, a, b)
-            pieces, shares, count = split(shape, pieces, shares, 1, 0, lam)
-            for piece in range(count):
-                regime = piece_regime(shape, pieces, piece, 0, lam)
-                for i in range(k):
-                    corners[i, 0] = piece_value(pieces, piece, i, 0, regime, lam)
-                    corners[i, 1] = pieces[piece, i, 0]
-                    corners[i, 2] = 0.0
-                    for j in range(k):
-                        corners[i, 2] += pieces[piece, i, 3 + j] * z[cells[cell, j]]
-                _add_simplex(shape, volumes[cell] * shares[piece], regime, lam, corners, integrals, loads)
-                for i in range(k if regime <= UPPER else 0):
-                    for j in range(k):
-                        multipliers[regime, cells[cell, j]] += pieces[piece, i, 3 + j] * loads[i]
+            whole &= codes[node] == codes[first]
+            sum_u += u[node]
+            sum_z += z[node]
+            sum_t += t[node]
+            uu += u[node] * u[node]
+            uz += u[node] * z[node]
+        if not whole:
+            crossed[count] = cell
+            count += 1
+            continue
+        weight = volumes[cell] * (1.0 / (k * (k + 1)))
+        patch = np.uint32(patches[first])
+        integrals[patch, SQUARE] += weight * (uu + sum_u * sum_u)
+        integrals[patch, INTEGRAL] += weight * (k + 1) * sum_u
+        integrals[patch, ABSOLUTE] += weight * (k + 1) * abs(sum_u)
+        integrals[patch, WORK] += weight * (uz + sum_u * sum_z)
+        regime = np.uint32(codes[first] & 7)
+        if regime <= UPPER:
+            common = sum_u - sum_t + (k + 1) * lam * np.sign(sum_u)
+            for i in range(k):
+                node = np.uint32(cells[cell, i])
+                multipliers[regime, node] += weight * (u[node] - t[node] + common)
+    if lam > 0:
+        _add_pieces(integrals, shape, cells, volumes, crossed[:count], nodes, t, lam, multipliers)
+    else:
+        _add_clipped(
+            integrals, shape, cells[crossed[:count]], volumes[crossed[:count]], nodes, t, multipliers
+        )
+
+
+@kernel
+def _add_clipped(
+    integrals: Array,
+    shape: Shape,
+    cells: Array,
+    volumes: Array,
+    nodes: tuple[Array, Array, Array, Array],
+    t: Array,
+    multipliers: Array,
+) -> None:
+    """Do as `add_cells` with no L1 cost, by the closed forms of `integrate`. ∫|u| is then left out.
+
+    The multiplier u − t is max(a − t, 0) − max(t − b, 0), and either part is a clipped function itself.
+    """
+    no: Any = np.bool_(False)  # A literal would make Numba compile `integrate` once more.
+    patches, z, a, b = nodes
+    zero, far = np.zeros(len(t)), np.full(len(t), FAR)
+    load = integrate(shape, cells, volumes, t, a, b, 0.0, no)[0]
+    below = integrate(shape, cells, volumes, a - t, zero, far, 0.0, no)[0]
+    above = integrate(shape, cells, volumes, t - b, zero, far, 0.0, no)[0]
+    for n in range(len(t)):
+        if load[n] or below[n] or above[n]:
+            multipliers[LOWER, n] += below[n]
+            multipliers[UPPER, n] -= above[n]
+            # ∫u² = ∫u t + ∫u (u − t), and u is at its bound wherever it differs from t.
+            integrals[patches[n], SQUARE] += load[n] * t[n] + below[n] * a[n] - above[n] * b[n]
+            integrals[patches[n], INTEGRAL] += load[n]
+            integrals[patches[n], WORK] += load[n] * z[n]
+
+
+@kernel
+def _add_pieces(
+    integrals: Array,
+    shape: Shape,
+    cells: Array,
+    volumes: Array,
+    crossed: Array,
+    nodes: tuple[Array, Array, Array, Array],
+    t: Array,
+    lam: float,
+    multipliers: Array,
+) -> None:
+    """Do as `add_cells` for the cells that a kink crosses, piece by piece."""
+    k = len(shape)
+    patches, z, a, b = nodes
+    pieces, shares = np.empty((16, k, k + 4)), np.empty(16)
+    u = np.empty(k)
+    for cell in crossed:
         patch = patches[cells[cell, 0]]
-        if cell == len(cells) - 1 or patches[cells[cell + 1, 0]] != patch:
-            for column in range(4):
-                result.integrals[patch, column] += integrals[column]
-                integrals[column] = 0.0
+        start_cell(shape, pieces, shares, cells, cell, t, a, b)
+        pieces, shares, count = split(shape, pieces, shares, 1, 0, lam)
+        for piece in range(count):
+            regime = piece_regime(shape, pieces, piece, 0, lam)
+            weight = volumes[cell] * shares[piece] / (k * (k + 1))
+            sum_u = sum_t = uu = 0.0
+            for i in range(k):
+                u[i] = piece_value(pieces, piece, i, 0, regime, lam)
+                sum_u += u[i]
+                sum_t += pieces[piece, i, 0]
+                uu += u[i] * u[i]
+            integrals[patch, SQUARE] += weight * (uu + sum_u * sum_u)
+            integrals[patch, INTEGRAL] += weight * (k + 1) * sum_u
+            integrals[patch, ABSOLUTE] += weight * (k + 1) * abs(sum_u)
+            common = sum_u - sum_t + (k + 1) * lam * np.sign(sum_u)
+            for j in range(k):
+                # The integrals of u and of the multiplier against the cell's hat function j.
+                of_u = of_multiplier = 0.0
+                for i in range(k):
+                    of_u += pieces[piece, i, 3 + j] * (u[i] + sum_u)
+                    of_multiplier += pieces[piece, i, 3 + j] * (u[i] - pieces[piece, i, 0] + common)
+                integrals[patch, WORK] += weight * of_u * z[cells[cell, j]]
+                if regime <= UPPER:
+                    multipliers[regime, cells[cell, j]] += weight * of_multiplier
 
 
 @kernel
@@ -166,5 +217,5 @@ def add_settled(
                 result.multipliers[regime, j] += weight * (u_known - gain * z_known + of_constants)
         result.integrals[patch, SQUARE] += weight * uu
         result.integrals[patch, ABSOLUTE] += weight * abs(u)
-        result.integrals[patch, WORK] += weight * (gain * uz + shift * u)
-        result.integrals[patch, WORK_PER_GAIN] += weight * uz
+        result.integrals[patch, INTEGRAL] += weight * u
+        result.integrals[patch, WORK] += weight * uz

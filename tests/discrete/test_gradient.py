@@ -114,6 +114,33 @@ def test_every_place(kind, dimension):
     assert model.solve(mu, tol=1e-9).gradient == pytest.approx(problem.solve(mu).gradient, rel=1e-6)
 
 
+def test_a_band_in_several_stretches(monkeypatch):
+    problem = everywhere("box", 2)
+    model = rbocp.greedy(problem, problem.parameters.random(2), bound="residual")
+    expected = model.solve(problem.parameters.reference).gradient
+    monkeypatch.setattr("rbocp.control.tree.STRETCH_BYTES", 5000)
+    assert model.solve(problem.parameters.reference).gradient == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_bound_on_a_part_of_the_domain_and_a_tiny_alpha():
+    plate = unit_domain(MPI.COMM_WORLD, 2, 12)
+    y, v = ufl.TrialFunction(plate.space), ufl.TestFunction(plate.space)
+    x = ufl.SpatialCoordinate(plate.mesh)
+    cap, weight, price = (rbocp.Parameter(plate.mesh, name, 0.9, 1.1) for name in ("cap", "weight", "price"))
+    problem = rbocp.Problem(
+        parameters=[cap, weight, price],
+        a=ufl.dot(ufl.grad(y), ufl.grad(v)) * plate.dx(),
+        bcs=plate.dirichlet(0.0),
+        control=rbocp.Control(
+            plate.dx(), lower=-5, upper=ufl.conditional(x[0] < 0.7, 9 * cap, np.inf), weight=weight
+        ),
+        observation=rbocp.Observation(1.0, plate.dx()),
+        alpha=1e-6 * price,
+    )
+    for solver in (problem, rbocp.greedy(problem, problem.parameters.random(2))):
+        assert misses(solver, np.array([1.02, 0.95, 1.0])).max() < 1e-6
+
+
 @pytest.mark.parametrize("limit", ["radius", "sparsity"])
 def test_a_limit_of_zero_has_a_derivative_from_above(limit):
     rod = unit_domain(MPI.COMM_WORLD, 1)
