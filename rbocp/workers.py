@@ -39,6 +39,9 @@ def usable_cores() -> int:
     Otherwise it is the process's cores, within a container's quota and within NUMBA_NUM_THREADS.
     """
     among_ranks = any(_from_environment(name) > 1 for name in _RANK_COUNTS)
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
+        among_ranks |= mpi.COMM_WORLD.size > 1
     if sys.platform != "linux" or multiprocessing.parent_process() is not None or among_ranks:
         return 1
     cores = len(os.sched_getaffinity(0))

@@ -27,7 +27,7 @@ from rbocp.model.progress import progress
 from rbocp.model.sweep import Sweep, result_columns, sweep_from
 from rbocp.parallel import Holders, check_shared, collective, from_all
 from rbocp.parameters.box import Box
-from rbocp.reduced.many import solve_in_chains, solve_or_fail
+from rbocp.reduced.many import allows_chains, solve_in_chains, solve_or_fail
 from rbocp.threads import one_thread
 from rbocp.workers import shared_out, usable_cores
 
@@ -95,6 +95,10 @@ class Sweeper:
             operators.box.names, operators.outputs.names, self.bound is not None, self.gradient
         )
 
+    @cached_property
+    def _has_chains(self) -> bool:
+        return self.in_chains and allows_chains(self.contents.reduced)
+
     def sweep(self, samples: np.ndarray, comm: Holders) -> Sweep:
         """Do `run` for a user, who sees its progress and is warned of rows that fail."""
         operators = self.contents.operators
@@ -137,7 +141,8 @@ class Sweeper:
         order = np.flatnonzero(inside)
         order = np.concatenate([order[_chain_order(box, samples[order])], np.flatnonzero(~inside)])
         size = min(max(len(samples) // PIECES, LEAST_ROWS), MOST_ROWS)
-        if self.bound is None and self.tol is None:  # Each piece starts a chain, which costs a few rows.
+        # Each piece starts a chain, which costs as much as several of its solves.
+        if self._has_chains and self.bound is None and self.tol is None:
             size = max(size, MOST_ROWS // 2)
         # A small first piece loads what all others need, and tells how long they will take.
         pieces = np.split(order, range(LEAST_ROWS, len(order), size))
@@ -194,7 +199,7 @@ class Sweeper:
     def piece(self, samples: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, Failures]:
         """Return the results at some rows of the samples, as [row, column]."""
         reduced = self.contents.reduced
-        if self.in_chains:
+        if self._has_chains:
             outcomes = solve_in_chains(reduced, samples[indices], self.extrapolate)
         else:
             outcomes = [solve_or_fail(reduced, mu, self.extrapolate) for mu in samples[indices]]

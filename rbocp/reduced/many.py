@@ -28,22 +28,28 @@ def solve_or_fail(problem: ReducedProblem, mu: np.ndarray, extrapolate: bool) ->
     return solution
 
 
-def solve_in_chains(problem: ReducedProblem, samples: np.ndarray, extrapolate: bool) -> list[Outcome]:
-    """Solve at rows of which each is near the one before, in compiled code where the problem allows it."""
+def allows_chains(problem: ReducedProblem) -> bool:
+    """Tell whether the compiled loop serves a problem. On a large basis, long kernels do the work as it is."""
     basis = problem.basis
-    box = basis.operators.box
+    if len(basis.controls) > 1 or not 0 < len(basis) < LARGE:
+        return False
+    theta = basis.operators.table(basis.operators.box.reference)
+    return basis.controls[0].compiled(theta[None], np.ones(1), len(basis)) is not None
+
+
+def solve_in_chains(problem: ReducedProblem, samples: np.ndarray, extrapolate: bool) -> list[Outcome]:
+    """Solve at rows of which each is near the one before, for a problem that `allows_chains`."""
+    operators = problem.basis.operators
+    thetas = {}
+    for place in np.flatnonzero(operators.box.holds(samples)).tolist():
+        with suppress(RbocpError):
+            thetas[place] = operators.theta(samples[place])
+    places = list(thetas)
     found: dict[int, Outcome] = {}
-    # On a large basis the work is in a few long kernels as it is.
-    if len(basis.controls) == 1 and 0 < len(basis) < LARGE:
-        thetas = {}
-        for place in np.flatnonzero(box.holds(samples)).tolist():
-            with suppress(RbocpError):
-                thetas[place] = basis.operators.theta(samples[place])
-        if thetas:
-            places = list(thetas)
-            with suppress(np.linalg.LinAlgError):
-                chained = _chained(problem, samples[places], np.array(list(thetas.values())))
-                found = {places[row]: outcome for row, outcome in chained.items()}
+    if places:
+        with suppress(np.linalg.LinAlgError):
+            chained = _chained(problem, samples[places], np.array(list(thetas.values())))
+            found = {places[row]: outcome for row, outcome in chained.items()}
     return [found.get(place) or solve_or_fail(problem, mu, extrapolate) for place, mu in enumerate(samples)]
 
 
@@ -52,8 +58,6 @@ def _chained(problem: ReducedProblem, samples: np.ndarray, thetas: np.ndarray) -
     basis = problem.basis
     operators = basis.operators
     law = basis.controls[0].compiled(thetas, thetas[:, operators.alpha], len(basis))
-    if law is None:
-        return {}
     chain = Chain.of(basis, thetas)
     inverses = np.linalg.inv(chain.A)
     offsets = thetas[:, operators.offset.thetas] @ operators.offset.terms
