@@ -29,7 +29,7 @@ def solve_or_fail(problem: ReducedProblem, mu: np.ndarray, extrapolate: bool) ->
 
 
 def allows_chains(problem: ReducedProblem) -> bool:
-    """Tell whether the compiled loop serves a problem. On a large basis, long kernels do the work as it is."""
+    """Tell whether the compiled loop serves a problem. On a large basis it would gain little."""
     basis = problem.basis
     if len(basis.controls) > 1 or not 0 < len(basis) < LARGE:
         return False
