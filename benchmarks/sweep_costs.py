@@ -73,7 +73,7 @@ def _parameters_in_the_control(kind: str) -> Any:
         rbocp.Parameter(block.mesh, name, 0.8, 1.2) for name in ("k", "w", "g", "limit")
     )
     flux = ufl.dot(ufl.grad(y), ufl.grad(v))
-    controls = {
+    controls: dict[str, Any] = {
         "bounds": rbocp.Control(block.dx(), lower=limit, upper=3 * limit, weight=weight, gain=gain),
         "sparsity": rbocp.Control(block.dx(), upper=3 * limit, weight=weight, sparsity=0.01 * gain),
         "ball": rbocp.Control(block.dx(), upper=2.5, radius=1.5 * limit, weight=weight, gain=gain),

@@ -1,6 +1,5 @@
 """What the certificates of one problem share: its constants, its round-off, and its factorizations."""
 
-import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -33,12 +32,15 @@ class Certifier:
         return Certifier, (self.operators, self.stability, ScipySolver)
 
     def without_petsc(self) -> "Certifier | None":
-        """Return a copy that shares the factors of X and never calls PETSc, or None if the norms must."""
+        """Return a certifier with the same factors of X that never calls PETSc, or None if the norms must."""
         if self.solver_type is ScipySolver:
             return self
-        if "dual_norms" not in vars(self) or self.dual_norms.factors is None:
-            return None
-        other = copy.copy(self)
+        return None if self.dual_norms.factors is None else self._on_scipy
+
+    @cached_property
+    def _on_scipy(self) -> "Certifier":
+        other = Certifier(self.operators, self.stability, ScipySolver)
+        # It shares all that has been computed.
         vars(other).update(vars(self), solver_type=ScipySolver, _stiffness_solver=None)
         return other
 

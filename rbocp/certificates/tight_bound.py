@@ -82,11 +82,14 @@ def solve_to_tolerance(
         first, last = case.findings[0], case.findings[-1]
         if not case.done:
             best = min((better.certificate for better in case.findings), key=lambda c: c.control.upper)
+            advice = "Ask for a larger tolerance"
+            if last.norm == 0:
+                advice = "The control is zero there, and has no relative error; solve without a tolerance"
             raise ConvergenceError(
                 f"cannot certify a relative control error of {tol:g} at {case.solution.mu}: "
                 f"{'round-off stops' if last.certificate.roundoff else 'refinement ends with'} the bound at "
                 f"{best.relative_control:.1e} "
-                f"(an absolute error of {best.control.upper:.1e}). Ask for a larger tolerance"
+                f"(an absolute error of {best.control.upper:.1e}). {advice}"
             )
         solution = case.solution
         solution.proven = first.certificate & tight_certificate(last, first.norm)

@@ -126,7 +126,7 @@ class Law:
         for channel, integrator, rule in zip(channels, self.integrators, self.rules, strict=True):
             sparsity = 0.0 if rule.sparsity == NONE else float(self.theta[rule.sparsity])
             shrinkage, shift = self._multipliers(integrator, rule, p, sparsity)
-            # A radius or a sparsity of zero has a derivative from above.
+            # A radius of zero has no finite multiplier, and ∫|u| is integrated only beside a threshold.
             shrinkage = max(shrinkage, TINY)
             price = self.alpha / shrinkage
             threshold = 0.0 if rule.sparsity == NONE else max(sparsity / price, TINY**4)

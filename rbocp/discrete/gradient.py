@@ -10,6 +10,7 @@ Dirichlet data and geometry need no term of their own: they are coefficients of 
 
 import numpy as np
 
+from rbocp.control.channel import Rule
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.threads import one_thread
 
@@ -34,7 +35,11 @@ def gradient(solution: DiscreteSolution) -> list[float]:
         (operators.offset, operators.offset.terms),
     ):
         np.add.at(partials, part.thetas, per_term)
+    # At a kink, as where a budget or a bound beside an L1 cost is zero, this picks the side inside the box.
+    inside = operators.box.just_inside(solution.mu)
     if not operators.law_is_fixed:
-        law = solution.law if projected is None else projected.recent_law(solution.theta)
+        has_kinks = any(channel.rule != Rule() for channel in operators.channels)
+        theta = operators.table(inside) if has_kinks else solution.theta
+        law = operators.law(theta) if projected is None else projected.recent_law(theta)
         law.add_partials(partials, operators.channels, operators.alpha, p)
-    return operators.jacobian.chained(solution.mu, partials)
+    return operators.jacobian.chained(inside, partials)

@@ -1,5 +1,6 @@
 """From the outputs that users write, as forms in the state, to plain arrays."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +12,11 @@ from rbocp.discrete.outputs import Outputs, check_names
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, Family
 from rbocp.forms.inputs import check_form, is_zero
+from rbocp.forms.lowering import Expr, lowered, rewritten
 from rbocp.parallel import from_all
 from rbocp.parameters.theta import ThetaTable
+
+logger = logging.getLogger(__name__)
 
 _ADVICE = "An output is linear in the state, as y * dx is for the trial function y"
 
@@ -51,6 +55,34 @@ def _terms(form: Any, assembler: Assembler, what: str) -> Family:
         check_form(form, 1, what, first=state.number())
     except RbocpError as error:
         raise RbocpError(f"{what} is not linear in the state. {_ADVICE}") from error
-    return assembler.valid_form(
-        ufl.replace(form, {state: ufl.TestFunction(state.ufl_function_space())}), what
-    )
+    form = ufl.replace(form, {state: ufl.TestFunction(state.ufl_function_space())})
+    terms = assembler.valid_form(form, what)
+    if _depends_on_numbering(form, terms, assembler, what) and assembler.numbering.comm.rank == 0:
+        logger.warning(
+            "%s depends on which side of a facet is '+', or on the cell from which a point is seen. "
+            "DOLFINx's choice changes with the numbering of the cells and the number of ranks; try avg",
+            what,
+        )
+    return terms
+
+
+def _depends_on_numbering(form: ufl.Form, terms: Family, assembler: Assembler, what: str) -> bool:
+    """Tell whether a form has a gradient at a point, or other `terms` once "+" and "-" are exchanged."""
+    integrals = form.integrals()
+    at_points = (lowered(each.integrand()) for each in integrals if each.integral_type() == "vertex")
+    if any(ufl.algorithms.extract_type(integrand, ufl.classes.Grad) for integrand in at_points):
+        return True
+    if not form.integrals_by_type("interior_facet"):
+        return False
+
+    def exchanged(node: Expr) -> Expr | None:
+        is_sided = isinstance(node, ufl.classes.Restricted)
+        return node.ufl_operands[0]("-" if node.side() == "+" else "+") if is_sided else None
+
+    turned = [
+        each.reconstruct(integrand=rewritten(lowered(each.integrand()), exchanged)) for each in integrals
+    ]
+    others = assembler.valid_form(ufl.Form(turned), what)
+    mu = assembler.geometry.box.random(1)[0]
+    first, second = (assembler.evaluated(family, mu) for family in (terms, others))
+    return bool(np.abs(first - second).max() > 1e-10 * np.abs(first).max())

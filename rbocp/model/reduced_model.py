@@ -212,7 +212,7 @@ class ReducedModel:
         >>> model = rbocp.greedy(problem, problem.parameters.grid(10), tol=1e-4)
         >>> sweep = model.sweep(model.parameters.random(50))
         >>> print(f"the mean cost is in [{sweep.cost_lower.mean():.3f}, {sweep.cost_upper.mean():.3f}]")
-        the mean cost is in [0.455, 0.455]
+        the mean cost is in [0.449, 0.449]
         """
         if comm is not None and not hasattr(comm, "allgather"):
             raise RbocpError(f"comm is an MPI communicator, such as MPI.COMM_WORLD; got {comm!r:.80}")

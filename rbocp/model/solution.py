@@ -322,7 +322,8 @@ class Solution:
         """The derivative dJ/dμ of `cost`, as an array that also takes names. It needs no further solve.
 
         It is not certified. For a reduced solution it is the exact derivative of the reduced cost. At a kink
-        of the cost, as where a coefficient holds ``abs`` or ``min_value``, it is taken from one side.
+        of the cost, as where a coefficient holds ``abs`` or ``min_value``, it is taken from the side that
+        faces the middle of the box.
         """
         return named(self.mu.names, gradient(self._discrete))
 

@@ -63,7 +63,7 @@ class Sweep:
     >>> problem = rbocp.problems.thermal_block.problem(n=8)
     >>> sweep = rbocp.greedy(problem, [0.5, 3.0]).sweep([0.6, 1.7, 2.9], bound=None)
     >>> sweep.cost.round(2).tolist()
-    [0.43, 0.46, 0.48]
+    [0.41, 0.46, 0.48]
     >>> list(sweep.columns())
     ['conductivity', 'cost', 'control_norm']
     """

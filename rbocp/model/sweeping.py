@@ -6,16 +6,16 @@ samples alone, so the results do not depend on the number of cores or ranks.
 
 import logging
 import math
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from rbocp.certificates.certificate import Certificate
+from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.goals import Enclose
 from rbocp.certificates.registry import Bound
 from rbocp.certificates.tight_bound import solve_to_tolerance
@@ -99,6 +99,12 @@ class Sweeper:
     def _has_chains(self) -> bool:
         return self.in_chains and allows_chains(self.contents.reduced)
 
+    @cached_property
+    def _forkable(self) -> Certifier | None:
+        """A certifier that a forked process may use, which rules out PETSc's solvers: they call MPI."""
+        certifier = self.contents.certifier
+        return certifier if self.bound is None and self.tol is None else certifier.without_petsc()
+
     def sweep(self, samples: np.ndarray, comm: Holders) -> Sweep:
         """Do `run` for a user, who sees its progress and is warned of rows that fail."""
         operators = self.contents.operators
@@ -136,16 +142,7 @@ class Sweeper:
 
         `advance` hears how many of how many rows are done, as far as this rank can tell.
         """
-        box = self.contents.operators.box
-        inside = box.holds(samples)
-        order = np.flatnonzero(inside)
-        order = np.concatenate([order[_chain_order(box, samples[order])], np.flatnonzero(~inside)])
-        size = min(max(len(samples) // PIECES, LEAST_ROWS), MOST_ROWS)
-        # Each piece starts a chain, which costs as much as several of its solves.
-        if self._has_chains and self.bound is None and self.tol is None:
-            size = max(size, MOST_ROWS // 2)
-        # A small first piece loads what all others need, and tells how long they will take.
-        pieces = np.split(order, range(LEAST_ROWS, len(order), size))
+        pieces = self._pieces(samples)
         table = np.full((len(self.columns), len(samples)), np.nan)
         failures: Failures = {}
 
@@ -160,17 +157,28 @@ class Sweeper:
                     advance(max(done * len(samples) // total, 1), len(samples))
 
         if comm is None or comm.size == 1:
-            work_on(pieces, usable_cores())
+            work_on(pieces, usable_cores() if self._forkable else 1)
         else:
             with collective(comm):
                 work_on(pieces[comm.rank :: comm.size], 1)
-            shares = [np.concatenate([order[:0], *pieces[rank :: comm.size]]) for rank in range(comm.size)]
-            for share, (part, failed) in zip(
-                shares, from_all(comm, (table[:, shares[comm.rank]], failures)), strict=True
-            ):
+            own = np.concatenate([np.zeros(0, int), *pieces[comm.rank :: comm.size]])
+            for share, part, failed in from_all(comm, (own, table[:, own], failures)):
                 table[:, share] = part
                 failures.update(failed)
         return table, dict(sorted(failures.items()))
+
+    def _pieces(self, samples: np.ndarray) -> list[np.ndarray]:
+        """Return the indices of the rows in each piece. Rows outside the box come last."""
+        box = self.contents.operators.box
+        inside = box.holds(samples)
+        order = np.flatnonzero(inside)
+        order = np.concatenate([order[_chain_order(box, samples[order])], np.flatnonzero(~inside)])
+        size = min(max(len(samples) // PIECES, LEAST_ROWS), MOST_ROWS)
+        # Each piece starts a chain, which costs as much as several of its solves.
+        if self._has_chains and self.bound is None and self.tol is None:
+            size = max(size, MOST_ROWS // 2)
+        # A small first piece loads what all others need, and tells how long they will take.
+        return np.split(order, range(LEAST_ROWS, len(order), size))
 
     def _results(
         self, samples: np.ndarray, pieces: Sequence[np.ndarray], cores: int
@@ -179,24 +187,12 @@ class Sweeper:
         if not pieces:
             return
         started = time.perf_counter()
-        yield 0, self.piece(samples, pieces[0])
+        yield 0, self._piece(samples, pieces[0])
         left = (time.perf_counter() - started) * sum(map(len, pieces[1:])) / len(pieces[0])
-        workers = min(cores, len(pieces) - 1, int(left / SECONDS_PER_WORKER))
-        parent = os.getpid()
-        # PETSc's solvers call MPI, which a forked process must not.
-        certifier = self.contents.certifier.without_petsc() if workers > 1 else None
-        forked = (
-            self if certifier is None else replace(self, contents=replace(self.contents, certifier=certifier))
-        )
-        if certifier is None and (self.bound is not None or self.tol is not None):
-            workers = 1
+        cores = min(cores, len(pieces) - 1, int(left / SECONDS_PER_WORKER))
+        yield from shared_out(lambda piece: self._piece(samples, pieces[piece]), range(1, len(pieces)), cores)
 
-        def work(piece: int) -> tuple[np.ndarray, Failures]:
-            return (self if os.getpid() == parent else forked).piece(samples, pieces[piece])
-
-        yield from shared_out(work, range(1, len(pieces)), workers)
-
-    def piece(self, samples: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, Failures]:
+    def _piece(self, samples: np.ndarray, indices: np.ndarray) -> tuple[np.ndarray, Failures]:
         """Return the results at some rows of the samples, as [row, column]."""
         reduced = self.contents.reduced
         if self._has_chains:
@@ -227,7 +223,7 @@ class Sweeper:
 
     def _finish(self, batch: Sequence[tuple[int, DiscreteSolution]]) -> Iterator[tuple[int, list[float]]]:
         """Refine and certify a few solutions as asked, and yield each one's index and row."""
-        certifier = self.contents.certifier
+        certifier = self._forkable or self.contents.certifier
         basis = self.contents.reduced.basis
         solutions = [solution for _, solution in batch]
         if self.tol is not None:

@@ -169,8 +169,8 @@ class Builder:
     def _scales(self, verdict: Verdict) -> str:
         """Return a sentence on each quantity whose errors are not all relative to its own size."""
         return "".join(
-            f". {_called(name)} is zero or nearly so at {count} of the {len(self.training)} training "
-            f"points, where its error is measured against {upward(scale)}"
+            f". {_called(name)} is zero, or too small for a relative bound, at {count} of the "
+            f"{len(self.training)} training points, where its error is measured against {upward(scale)}"
             for name, (count, scale) in verdict.replaced.items()
         )
 

@@ -107,9 +107,14 @@ def _estimated_errors(case: Case) -> tuple[float, float]:
 
     # The lifting's level is left out, so that an offset in the state hides no error.
     lifting = discrete.operators.lifting(discrete.theta)[: len(masses)]
-    size = norm(better.state) + norm(lifting - masses @ lifting / masses.sum())
-    if not lifting.any() and discrete.operators.norm(better.state) <= better.certificate.state.upper:
-        size = 0.0  # A state that cannot be told from zero has no relative error.
+    size = norm(lifting - masses @ lifting / masses.sum())
+    # What cannot be told from zero has no relative error.
+    if discrete.operators.norm(better.state) > better.certificate.state.upper:
+        size += norm(better.state)
+    elif not np.ptp(lifting):
+        size = 0.0
     cost = better.certificate.cost
     miss = max(cost.lower - discrete.optimum.cost, discrete.optimum.cost - cost.upper, 0.0)
-    return norm(better.state - discrete.state) / (size or math.inf), miss / (cost.upper or math.inf)
+    return norm(better.state - discrete.state) / (size or math.inf), miss / (
+        cost.upper if cost.lower else math.inf
+    )

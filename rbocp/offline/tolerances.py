@@ -98,15 +98,20 @@ class Tolerances:
         self, certifier: Certifier, solution: DiscreteSolution, certificate: Certificate, likely: float
     ) -> list[Reading]:
         """Return a reading of each quantity. `likely` is that of the control."""
-        readings = [_read_control(certifier, solution, certificate)._replace(likely=likely)]
-        values = solution.quantities() if len(self.names) > 1 else {}
-        readings += [_read(name, values[name], certificate) for name in self.names[1:]]
-        outputs = certifier.operators.outputs.names
-        for place, name in enumerate(self.names):
-            if name in outputs:
-                natural = certifier.output_norms(solution.theta)[outputs.index(name)] * values["state"]
-                readings[place] = readings[place]._replace(natural=natural)
-        return readings
+        control = _read_control(certifier, solution, certificate)._replace(likely=likely)
+        if len(self.names) == 1:
+            return [control]
+        values = solution.quantities()
+        # A control of zero may leave the state at zero too. Without constraints it would reach this far.
+        beta, _, kappa, _, _ = certifier.constants(solution.theta)
+        reach = kappa * control.natural / beta if beta > 0 else 0.0
+        of_outputs = certifier.output_norms(solution.theta) * max(values["state"], reach)
+        natural = {"state": reach} | dict(zip(certifier.operators.outputs.names, of_outputs, strict=True))
+        others = (
+            _read(name, values[name], certificate)._replace(natural=natural.get(name, 0.0))
+            for name in self.names[1:]
+        )
+        return [control, *others]
 
     def judge(self, readings: Reading, sharp: bool) -> Judgement:
         """Bound the relative errors at some points. A `sharp` bound tells a size from zero if it can."""
@@ -148,9 +153,11 @@ def _read_control(certifier: Certifier, solution: DiscreteSolution, certificate:
     if 0 < ratio < math.inf:
         return reading._replace(value=upper / ratio, least=upper / ratio)
     norm = math.sqrt(solution.squared_control_norm())
+    if norm > 0:
+        return reading._replace(value=norm, least=max(norm - upper, 0.0))
     kappa = certifier.constants(solution.theta).control_continuity
     unconstrained = kappa * solution.quantities()["adjoint"] / solution.theta[solution.operators.alpha]
-    return reading._replace(value=norm, least=max(norm - upper, 0.0), natural=unconstrained)
+    return reading._replace(natural=unconstrained)
 
 
 def _read(name: str, value: float, certificate: Certificate) -> Reading:

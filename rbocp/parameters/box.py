@@ -321,6 +321,15 @@ class Box:
                 )
         return named(self.names, values)
 
+    def just_inside(self, mu: np.ndarray) -> np.ndarray:
+        """Return μ moved towards the middle of the box, by little more than round-off."""
+        values = []
+        for side, value in zip(self.sides, mu.tolist(), strict=True):
+            width = side.high - side.low
+            step = min(1e-14 * abs(value) or 1e-100 * width, width / 2)
+            values.append(value + step if 2 * value <= side.low + side.high else value - step)
+        return np.array(values)
+
     def holds(self, samples: np.ndarray) -> np.ndarray:
         """Tell for each row whether it lies in the box."""
         inside = np.ones(len(samples), bool)

@@ -138,7 +138,7 @@ def response(
     if not isinstance(model, ReducedModel):
         raise RbocpError(f"expected a reduced model, as from greedy or load; got {model!r:.80}")
     known = ("cost", *contents_of(model).operators.outputs.names)
-    if quantity not in known:
+    if not isinstance(quantity, str) or quantity not in known:
         raise RbocpError(f"unknown quantity {quantity!r}; choose from {', '.join(known)}")
     bound_named(bound)
     box = model.parameters

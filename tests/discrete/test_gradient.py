@@ -141,22 +141,33 @@ def test_a_bound_on_a_part_of_the_domain_and_a_tiny_alpha():
         assert misses(solver, np.array([1.02, 0.95, 1.0])).max() < 1e-6
 
 
-@pytest.mark.parametrize("limit", ["radius", "sparsity"])
-def test_a_limit_of_zero_has_a_derivative_from_above(limit):
+KINKS = {
+    "radius": lambda s: {"radius": s},
+    "sparsity": lambda s: {"sparsity": s},
+    "budget": lambda s: {"lower": 0, "budget": s},
+    "lower bound": lambda s: {"lower": s, "sparsity": 1e-2},
+    "upper bound": lambda s: {"upper": s, "sparsity": 1e-4},
+    "coefficient": lambda s: {"upper": abs(s)},
+}
+
+
+@pytest.mark.parametrize("kink", KINKS)
+@pytest.mark.parametrize(("end", "sign"), [(0, 1), (2, -1)])
+def test_a_kink_at_an_end_of_the_range_is_seen_from_inside(kink, end, sign):
     rod = unit_domain(MPI.COMM_WORLD, 1)
     y, v = ufl.TrialFunction(rod.space), ufl.TestFunction(rod.space)
-    size = rbocp.Parameter(rod.mesh, "size", 0, 1)
+    size = rbocp.Parameter(rod.mesh, "size", 0, 2)
     problem = rbocp.Problem(
         parameters=[size],
         a=y.dx(0) * v.dx(0) * rod.dx(),
         bcs=rod.dirichlet(0.0),
-        control=rbocp.Control(rod.dx(), **{limit: size}),
+        control=rbocp.Control(rod.dx(), **KINKS[kink](sign * (size - end))),
         observation=rbocp.Observation(ufl.SpatialCoordinate(rod.mesh)[0] - 0.45, rod.dx()),
         alpha=1e-2,
     )
-    for solver in (problem, rbocp.greedy(problem, [1e-3, 1e-4])):
-        difference = (solver.solve(1e-8).cost - solver.solve(0).cost) / 1e-8
-        assert solver.solve(0).gradient["size"] == pytest.approx(difference, rel=1e-5)
+    for solver in (problem, rbocp.greedy(problem, [end + sign * 1e-3, end + sign * 1e-4])):
+        difference = (solver.solve(end + sign * 1e-9).cost - solver.solve(end).cost) / (sign * 1e-9)
+        assert solver.solve(end).gradient["size"] == pytest.approx(difference, rel=1e-4)
 
 
 @pytest.mark.parametrize("method", ["L-BFGS-B", "SLSQP", "TNC", "trust-constr"])

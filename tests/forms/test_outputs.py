@@ -134,6 +134,19 @@ def test_bad_outputs_are_refused(rod, outputs, message):
         problem_of(rod, lambda y, v, k: outputs(y, v, rod.dx()))
 
 
+@pytest.mark.parametrize(
+    ("output", "warns"),
+    [
+        (lambda y, n, d: y.dx(0)("+") * n[0]("+") * d.dS("middle"), True),
+        (lambda y, n, d: y.dx(0) * d.dP("sensor"), True),
+        (lambda y, n, d: (ufl.avg(y.dx(0)) + ufl.jump(ufl.grad(y), n) + y("+")) * d.dS("middle"), False),
+    ],
+)
+def test_an_output_that_depends_on_the_numbering_gets_a_warning(rod, output, warns, caplog):
+    problem_of(rod, lambda y, v, k: {"flux": k * output(y, ufl.FacetNormal(rod.mesh), rod)})
+    assert ("the output 'flux' depends on which side" in caplog.text) == warns
+
+
 def test_one_name_for_two_outputs_is_another_problem(rod):
     first, second, more = (
         problem_of(rod, lambda y, v, k, names=names: {name: y * rod.dx(part) for name, part in names.items()})

@@ -83,10 +83,22 @@ def test_a_control_and_a_state_that_are_zero_on_half_of_the_box(bound):
     tolerances = {"state": 1e-2, "mean": 1e-2}
     model = rbocp.greedy(problem, training, tol=1e-2, tolerances=tolerances, bound=bound)
     assert model.stop_reason == "tolerance" and model.iterations < 15
-    assert "The optimal control is zero or nearly so at 32 of the 64" in model.message
+    assert "The optimal control is zero, or too small for a relative bound, at 32 of the 64" in model.message
     for name in ("control", "state"):
         errors, sizes = errors_and_sizes(problem, model, training, name)
         assert (errors <= 1e-2 * np.where(sizes > 1e-12, sizes, sizes.max())).all()
+
+
+@pytest.mark.parametrize("bound", ["tight", "residual"])
+def test_a_control_and_a_state_that_are_zero_everywhere(bound, caplog):
+    problem = Watched(n=10, target=lambda s: s - 2, lower=0).problem
+    model = rbocp.greedy(
+        problem, problem.parameters.grid(5), tolerances={"state": 1e-4, "mean": 1e-4}, bound=bound
+    )
+    assert model.stop_reason == "tolerance" and model.iterations < 10
+    assert caplog.messages == [model.message] and "The optimal state is zero" in model.message
+    with pytest.raises(rbocp.ConvergenceError, match="control is zero"):
+        model.solve([1, 0], tol=1e6)
 
 
 def rod(target, outputs=lambda y, x: {}, source=0.0, alpha=lambda s: 1e-2):
