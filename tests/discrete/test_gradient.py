@@ -82,7 +82,7 @@ def everywhere(kind, dimension=2):
     )
 
 
-def misses(solver, mu, step=1e-5):
+def misses(solver, mu, step=3e-5):
     """Per parameter, the relative distance of the gradient from a central difference."""
     steps = step * np.eye(len(mu))
     differences = np.array([solver.solve(mu + h).cost - solver.solve(mu - h).cost for h in steps]) / (
