@@ -24,6 +24,20 @@ def handled_by(handler: Callable[[int, object], None], also_foreign: bool = Fals
 
 
 @contextmanager
+def undisguised() -> Iterator[None]:
+    """Raise Ctrl-C as KeyboardInterrupt. One that comes while a kernel returns becomes a SystemError."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+
+
+@contextmanager
 def deferred() -> Iterator[None]:
     """Hold back both signals until the block is done, so that a finished iteration reaches the disk."""
     caught: set[int] = set()

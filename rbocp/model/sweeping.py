@@ -22,6 +22,7 @@ from rbocp.certificates.tight_bound import solve_to_tolerance
 from rbocp.discrete.gradient import gradient
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
+from rbocp.interrupts import undisguised
 from rbocp.model.contents import ModelContents
 from rbocp.model.progress import progress
 from rbocp.model.sweep import Sweep, result_columns, sweep_from
@@ -149,7 +150,7 @@ class Sweeper:
         def work_on(mine: Sequence[np.ndarray], cores: int) -> None:
             total = sum(map(len, mine))
             done = 0
-            with closing(self._results(samples, mine, cores)) as results:  # type: ignore[type-var]
+            with undisguised(), closing(self._results(samples, mine, cores)) as results:  # type: ignore[type-var]
                 for piece, (rows, failed) in results:
                     table[:, mine[piece]] = rows.T
                     failures.update(failed)

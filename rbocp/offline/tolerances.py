@@ -115,11 +115,13 @@ class Tolerances:
 
     def judge(self, readings: Reading, sharp: bool) -> Judgement:
         """Bound the relative errors at some points. A `sharp` bound tells a size from zero if it can."""
+        # Per quantity, its largest size. One that is zero at all points has only its natural size.
         sizes = np.abs(readings.value)
         proven = readings.least.max(axis=0, initial=0.0)
         natural = readings.natural.max(axis=0, initial=0.0)
         largest = np.where(sizes.max(axis=0, initial=0.0) <= ZERO * natural, natural, proven)
 
+        # Where each quantity counts as zero, and which outputs vanish or take both signs.
         fails = readings.relative > self.values
         unbounded = (readings.relative == math.inf) & (sharp | (sizes <= ZERO * largest))
         zero = fails & (unbounded | ((readings.at_roundoff > 0) & (sizes <= NEARLY_ZERO * largest)))
@@ -128,6 +130,7 @@ class Tolerances:
         vanishes = zero & (sizes + readings.error <= NEARLY_ZERO * largest)
         has_floor = is_output & (vanishes.any(axis=0) | ((signs > 0).any(axis=0) & (signs < 0).any(axis=0)))
 
+        # What an error may be measured against instead of the size, or 0 for nothing.
         instead = np.where(is_output, has_floor * FLOOR * largest, zero * largest)
         against_scale = np.divide(
             readings.error, instead, out=np.full(sizes.shape, math.inf), where=instead > 0

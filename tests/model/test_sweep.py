@@ -233,6 +233,16 @@ def test_long_work_shows_its_progress(model, monkeypatch, caplog, capsys):
     assert "sweep: 8 of 20 rows" in caplog.text and "\rsweep: 8 of 20 rows" in capsys.readouterr().err
 
 
+def test_ctrl_c_inside_a_kernel_is_still_ctrl_c(model, monkeypatch):
+    def as_numba_does(*arguments):
+        raise SystemError("returned a result with an exception set") from cause
+
+    monkeypatch.setattr(many, "follow", as_numba_does)
+    for cause, raised in ((KeyboardInterrupt(), KeyboardInterrupt), (ValueError(), SystemError)):  # noqa: B007
+        with pytest.raises(raised):
+            model.sweep([[1, 0]])
+
+
 def running(group):
     """The processes of a group that have not ended."""
     found = []
@@ -250,6 +260,8 @@ def running(group):
 def test_a_signal_leaves_no_worker(model, tmp_path, number):
     model.save(tmp_path / "model.npz")
     script = (
+        # A job in the background inherits that Ctrl-C is ignored.
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
         "import logging, sys, rbocp; logging.basicConfig(level='INFO'); model = rbocp.load(sys.argv[1]);"
         "model.sweep([[1, 0]] * 9); print('ready', file=sys.stderr);"
         "model.sweep(model.parameters.random(10**6))"
