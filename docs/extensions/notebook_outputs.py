@@ -5,6 +5,7 @@ tests need not run them again.
 """
 
 import base64
+import re
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[2]
 RUNS = ROOT / "build" / "notebooks"
+PROGRESS = re.compile(r"(\r(sweep: [^\r\n]*| +)\r)+")
 WIDGET = "application/vnd.jupyter.widget-view+json"
 
 
@@ -20,6 +22,9 @@ def execute(path, folder):
     """Run the notebook at `path` with `folder` as its working directory, keep the result and return it."""
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
+    # A sweep's line of progress has erased itself by now.
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        cell.outputs = [each for each in cell.outputs if not PROGRESS.fullmatch(each.get("text", ""))]
     RUNS.mkdir(parents=True, exist_ok=True)
     nbformat.write(notebook, RUNS / path.name)
     return notebook
