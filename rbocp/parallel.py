@@ -42,6 +42,13 @@ class _Team:
 _teams: list[_Team] = []
 
 
+def running_world() -> Any:
+    """Return the communicator of all ranks if this program has MPI running, or else None."""
+    # A program that has not loaded MPI is serial, and loading it here would need it installed.
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized() else None
+
+
 def _team(comm: MPI.Comm) -> _Team:
     """Return the team of these ranks. The first call for them is collective."""
     from mpi4py import MPI

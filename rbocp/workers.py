@@ -18,6 +18,8 @@ from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
+from rbocp.parallel import running_world
+
 T = TypeVar("T")
 
 # The variables in which launchers say how many ranks they have started.
@@ -39,9 +41,8 @@ def usable_cores() -> int:
     Otherwise it is the process's cores, within a container's quota and within NUMBA_NUM_THREADS.
     """
     among_ranks = any(_from_environment(name) > 1 for name in _RANK_COUNTS)
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
-        among_ranks |= mpi.COMM_WORLD.size > 1
+    if (world := running_world()) is not None:
+        among_ranks |= world.size > 1
     if sys.platform != "linux" or multiprocessing.parent_process() is not None or among_ranks:
         return 1
     cores = len(os.sched_getaffinity(0))

@@ -7,7 +7,7 @@ small α, the rounds of refinement.py take over.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -103,9 +103,7 @@ class Case:
         tolerated = self.goal.radius(0.0, better.norm)
         if error < tolerated:
             # The control law is a projection of −B*p/α, which brings no two points further apart.
-            integrators: Sequence[Any] = first.law.integrators
-            moved = solution.adjoint - first.adjoint
-            most = math.sqrt(sum(each.square(moved) for each in integrators)) / first.law.alpha + self.slack
+            most = first.law.dual_norm(solution.adjoint - first.adjoint) / first.law.alpha + self.slack
             if most + error <= tolerated and error <= self.goal.radius(most, better.norm):
                 return better._replace(distances=(most, *better.distances[1:]), exact=False)
         distance = math.sqrt(squared_distance(first.parts, solution.parts))

@@ -5,7 +5,6 @@ That holds for any state y_N, so a sharp bound applies it to its better solution
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -77,5 +76,4 @@ class Sensitivities:
         theta = self.solution.theta
         load = (theta[outputs.thetas] * (outputs.owners == index)) @ outputs.forms
         zeta = self.certifier.solve_stiffness(theta, load[: operators.size], transposed=True)
-        integrators: Any = self.solution.law.integrators
-        return math.sqrt(sum(integrator.square(zeta) for integrator in integrators))
+        return self.solution.law.dual_norm(zeta)

@@ -7,7 +7,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -72,8 +72,7 @@ def _correct(
         roundoff=(y_roundoff, p_roundoff),
         lagrangian=Interval(float(low + changes.sum() - slack), float(high + changes.sum() + slack)),
     )
-    integrators: Any = solution.law.integrators
-    adjoint_correction = math.sqrt(sum(integrator.square(e_p) for integrator in integrators)) * (1 + 1e-12)
+    adjoint_correction = solution.law.dual_norm(e_p) * (1 + 1e-12)
     certificate = residual_certificate(Evidence.of(corrected, norms, constants, adjoint_correction))
     # Round-off that comes from e_y and e_p is no limit, since it shrinks with them.
     lasting = y_roundoff <= 2 * residuals.roundoff[0] and p_roundoff <= 2 * residuals.roundoff[1]

@@ -83,7 +83,6 @@ class ActuatorChannel:
 
     def partials(
         self,
-        theta: np.ndarray,
         integrator: ActuatorIntegrator,
         p: np.ndarray,
         scale: float,

@@ -343,7 +343,6 @@ class Channel(Protocol):
 
     def partials(
         self,
-        theta: np.ndarray,
         integrator: Any,
         p: np.ndarray,
         scale: float,

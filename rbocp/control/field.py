@@ -77,7 +77,6 @@ class FieldChannel(FieldData):
 
     def partials(
         self,
-        theta: np.ndarray,
         integrator: FieldIntegrator | TreeIntegrator,
         p: np.ndarray,
         scale: float,

@@ -103,6 +103,11 @@ class Law:
         penalty = self.alpha / 2 * square + linear
         return Response(sum(loads[1:], loads[0]), square, penalty, slope if derivative else None, settings)
 
+    def dual_norm(self, p: np.ndarray) -> float:
+        """Return ‖B*p‖ over all channels, for a function p at all unknowns."""
+        integrators: Sequence[Any] = self.integrators
+        return math.sqrt(sum(integrator.square(p) for integrator in integrators))
+
     def _multipliers(
         self, integrator: Integrator, rule: Rule, p: np.ndarray, sparsity: float
     ) -> tuple[float, float]:
@@ -130,9 +135,7 @@ class Law:
             shrinkage = max(shrinkage, TINY)
             price = self.alpha / shrinkage
             threshold = 0.0 if rule.sparsity == NONE else max(sparsity / price, TINY**4)
-            square, absolute, thetas, slopes = channel.partials(
-                self.theta, integrator, p, -1 / price, shift, threshold
-            )
+            square, absolute, thetas, slopes = channel.partials(integrator, p, -1 / price, shift, threshold)
             np.add.at(partials, thetas, price * slopes)
             partials[alpha] += square / 2
             by_radius = -(price - self.alpha) * math.sqrt(max(square, 0.0))

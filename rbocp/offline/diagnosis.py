@@ -115,6 +115,6 @@ def _estimated_errors(case: Case) -> tuple[float, float]:
         size = 0.0
     cost = better.certificate.cost
     miss = max(cost.lower - discrete.optimum.cost, discrete.optimum.cost - cost.upper, 0.0)
-    return norm(better.state - discrete.state) / (size or math.inf), miss / (
-        cost.upper if cost.lower else math.inf
-    )
+    of_state = norm(better.state - discrete.state) / (size or math.inf)
+    of_cost = miss / (cost.upper if cost.lower else math.inf)
+    return of_state, of_cost

@@ -30,6 +30,7 @@ def _compare(
     norm = full.control.norm()
     relative = error / norm if norm > 0 else np.inf if error > 0 else 0.0
     total = error + full.state.distance(reduced.state) + full.adjoint.distance(reduced.adjoint)
+    exact, approximate = full.outputs, reduced.outputs
     return [
         *(error, *certificate.control),
         *(relative, certificate.relative_control),
@@ -37,10 +38,10 @@ def _compare(
         *(full.cost, *certificate.cost),
         reduced.control.norm(),
         *(full_time, solved - started, certified - solved),
-        *(full.outputs[name] for name in outputs),
+        *(exact[name] for name in outputs),
         *(certificate.outputs[name].lower for name in outputs),
         *(certificate.outputs[name].upper for name in outputs),
-        *(abs(full.outputs[name] - reduced.outputs[name]) for name in outputs),
+        *(abs(exact[name] - approximate[name]) for name in outputs),
     ]
 
 

@@ -229,7 +229,7 @@ class Box:
             counts = counts * len(self)
         if len(counts) != len(self):
             raise RbocpError(f"a grid needs one count, or one for each of {', '.join(self.names)}")
-        _check_count(math.prod(_check_count(count) for count in counts))
+        check_count(math.prod(check_count(count) for count in counts))
         axes = [
             side.from_unit(np.linspace(0, 1, count)) if count > 1 else np.array([side.reference])
             for side, count in zip(self.sides, counts, strict=True)
@@ -270,7 +270,7 @@ class Box:
         """
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise RbocpError(f"the seed is a whole number >= 0, so that all ranks agree; got {seed!r}")
-        return self._from_unit(np.random.default_rng(seed).random((_check_count(count), len(self))))
+        return self._from_unit(np.random.default_rng(seed).random((check_count(count), len(self))))
 
     def probes(self) -> np.ndarray:
         """Return the samples at which data are checked: the reference, up to 64 corners, and others."""
@@ -345,7 +345,7 @@ class Box:
             raise RbocpError(f"the {what} must be a sequence of parameter values, got {samples!r}") from error
         if count == 0:
             raise RbocpError(f"the {what} is empty")
-        rows = np.empty((_check_count(count), len(self)))
+        rows = np.empty((check_count(count), len(self)))
         for index, mu in enumerate(samples):
             try:
                 rows[index] = self.value(mu, extrapolate)
@@ -359,7 +359,7 @@ def probed(thetas: Sequence[Theta], box: Box) -> np.ndarray:
     return np.array(list(map(ThetaTable(box.names, thetas), box.probes())))
 
 
-def _check_count(count: int) -> int:
+def check_count(count: int) -> int:
     """Return a number of samples as an int, or raise unless it is whole and from 1 to MAX_SAMPLES."""
     try:
         count = operator.index(count)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rbocp.errors import RbocpError
-from rbocp.parameters.box import MAX_SAMPLES, Box, ParameterValue
+from rbocp.parameters.box import Box, ParameterValue, check_count
 
 
 def _by_name(box: Box, named: Any) -> list[Any]:
@@ -53,6 +53,5 @@ def sample_table(box: Box, samples: Any) -> np.ndarray:
         )
     if not len(rows):
         raise RbocpError("the set of samples is empty")
-    if len(rows) > MAX_SAMPLES:
-        raise RbocpError(f"{len(rows):,} samples are more than the limit of {MAX_SAMPLES:,}")
+    check_count(len(rows))
     return rows

@@ -1,20 +1,19 @@
 """Saving a picture, from rank 0 alone."""
 
 import os
-import sys
 from typing import Any
 
 from rbocp.errors import RbocpError
 from rbocp.files import atomic_write, check_writable
+from rbocp.parallel import running_world
 
 Destination = str | os.PathLike[str] | None
 
 
 def _is_root() -> bool:
     """Return whether this process is rank 0, or the only one."""
-    # A program that has not loaded MPI is serial, and loading it here would need it installed.
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi is None or not mpi.Is_initialized() or mpi.Is_finalized() or mpi.COMM_WORLD.rank == 0
+    world = running_world()
+    return world is None or world.rank == 0
 
 
 def check_destination(path: Destination) -> None:
