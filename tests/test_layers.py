@@ -11,7 +11,7 @@ from places import ROOT
 PACKAGE = ROOT / "rbocp"
 # Each imports only those before it. Modules beside them, such as `errors`, import none of them.
 LAYERS = [
-    *("parameters", "control", "discrete", "reduced", "certificates", "model"),
+    *("parameters", "pointwise", "control", "discrete", "reduced", "certificates", "model"),
     *("mesh", "forms", "full", "offline", "plotting", "cli"),
 ]
 # A saved model works without these, so the layers up to "model" never load them.

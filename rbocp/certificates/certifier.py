@@ -12,9 +12,12 @@ from rbocp.certificates.solvers import ScipySolver, Solver, SolverType
 from rbocp.certificates.stability import Stability, StabilityConstants
 from rbocp.control.law import EPSILON
 from rbocp.discrete.operators import Operators
+from rbocp.pointwise.recent import Recent
 
 # The round-off of data that hold the state's offset, in ulps of that offset.
 DATA_ULPS = 8
+# For how many values of μ the numbers are kept that have taken a pass over the mesh.
+KEPT = 512
 
 
 class Certifier:
@@ -26,6 +29,8 @@ class Certifier:
         self.solver_type = solver_type
         self._stiffness_solver: Solver | None = None
         self._factored_for = b""  # the coefficients of the A(μ) that this solver holds
+        self._constants: Recent[StabilityConstants] = Recent(KEPT)
+        self._output_norms: Recent[np.ndarray] = Recent(KEPT)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Let a copy factor anew, as a loaded model does, so that it needs no PETSc."""
@@ -45,8 +50,16 @@ class Certifier:
         return other
 
     def constants(self, theta: np.ndarray) -> StabilityConstants:
-        """Return the stability constants at one μ."""
-        return self.stability.at(self.operators, theta, self._fixed_kappa)
+        """Return the stability constants at one μ, or raise if what does not separate is invalid there."""
+        operators = self.operators
+        if operators.system_separates:
+            return self.stability.at(operators, theta, self._fixed_kappa)
+
+        def checked() -> StabilityConstants:
+            operators.check_rests(theta)
+            return self.stability.at(operators, theta, self._fixed_kappa)
+
+        return self._constants.get(theta, checked)
 
     @cached_property
     def _fixed_kappa(self) -> float | None:
@@ -54,7 +67,7 @@ class Certifier:
         operators = self.operators
         if not operators.law_is_fixed:
             return None
-        return self.stability.control_continuity(operators, operators.table(operators.box.reference))
+        return self.stability.control_continuity(operators, operators.reference)
 
     @cached_property
     def dual_norms(self) -> DualNorms:
@@ -65,7 +78,7 @@ class Certifier:
     @cached_property
     def scaling(self) -> np.ndarray:
         """The diagonal matrix (λ diag(X))^(−1/2), for which ‖r‖_* ≤ ‖scaling·r‖₂."""
-        return 1 / np.sqrt(self.stability.least_eigenvalue * self.operators.product.diagonal())
+        return 1 / np.sqrt(self.stability.least_eigenvalue * self.operators.product_diagonal)
 
     def rough_norm(self, vector: np.ndarray) -> float:
         """Bound a dual norm from above with no solve. That overstates it, so it is for tiny vectors."""
@@ -90,15 +103,19 @@ class Certifier:
         matrices = (self.operators.stiffness, self.operators.observation)
         longest_row = max(np.diff(matrix.indptr).max() for matrix in matrices)
         terms = max(len(part.thetas) for part in (*matrices, self.operators.source, self.operators.target))
+        terms += 0 if self.operators.system_separates else 2
         return float(longest_row + terms + 2) * EPSILON / 2
+
+    @cached_property
+    def _steps(self) -> float:
+        """The errors in A g are of either sign, and add up like this root of the cells along a line."""
+        return self.operators.size ** (0.5 / self.operators.space.dimension)
 
     @cached_property
     def _lifting_roundoff(self) -> np.ndarray:
         """Per term of the lifting, the round-off in the state's level that subtracting it leaves."""
         terms = self.operators.lifting.terms
-        # The errors in A g are of either sign, and add up like the root of the cells along a line.
-        steps = self.operators.size ** (0.5 / self.operators.space.dimension)
-        return EPSILON * (DATA_ULPS * np.abs(terms).max(axis=1) + steps * np.ptp(terms, axis=1))
+        return EPSILON * (DATA_ULPS * np.abs(terms).max(axis=1) + self._steps * np.ptp(terms, axis=1))
 
     @cached_property
     def _observed_measures(self) -> np.ndarray:
@@ -107,11 +124,18 @@ class Certifier:
 
     def state_roundoff(self, theta: np.ndarray) -> float:
         """Return δ, the round-off in data that are as large as the lifting."""
-        return float(np.abs(theta[self.operators.lifting.thetas]).dot(self._lifting_roundoff))
+        lifting = self.operators.lifting
+        delta = float(np.abs(theta[lifting.thetas]).dot(self._lifting_roundoff))
+        if lifting.rest is not None:
+            delta += EPSILON * (DATA_ULPS + self._steps) * float(lifting.rest.magnitude(theta).max())
+        return delta
 
     def target_roundoff(self, theta: np.ndarray) -> float:
         """Return η = δ‖1‖_obs."""
-        measure = theta[self.operators.observation.thetas].dot(self._observed_measures)
+        observation = self.operators.observation
+        measure = theta[observation.thetas].dot(self._observed_measures)
+        if observation.rest is not None:
+            measure += observation.rest(theta).sum()
         return self.state_roundoff(theta) * math.sqrt(max(measure, 0.0))
 
     @cached_property
@@ -125,20 +149,34 @@ class Certifier:
         forms = self.operators.outputs.forms[:, : self.operators.size]
         norms = np.zeros(forms.shape[0])
         for term in np.flatnonzero(np.diff(forms.indptr)):
-            load = forms[[term]].toarray()[0]
-            size = np.abs(load).max() or 1.0  # Squares of tiny numbers would underflow.
-            norms[term] = size * self.dual_norms(np.array([load / size, 0 * load]))[0].upper
+            norms[term] = self._dual_norm(forms[[term]].toarray()[0])
         return norms
+
+    def _dual_norm(self, load: np.ndarray) -> float:
+        """Return an upper bound on the dual norm of one load."""
+        size = np.abs(load).max() or 1.0  # Squares of tiny numbers would underflow.
+        return size * self.dual_norms(np.array([load / size, 0 * load]))[0].upper
 
     def output_norms(self, theta: np.ndarray) -> np.ndarray:
         """Return an upper bound on ‖l‖_* for each output l, by the triangle inequality."""
         outputs = self.operators.outputs
-        return outputs.summed(np.abs(theta[outputs.thetas]) * self._output_term_norms)
+        norms = outputs.summed(np.abs(theta[outputs.thetas]) * self._output_term_norms)
+        if not outputs.rests:
+            return norms
+
+        def of_rests() -> np.ndarray:
+            forms = (outputs.rests.get(f"form{index}") for index in range(len(outputs)))
+            size = self.operators.size
+            return np.array([0.0 if form is None else self._dual_norm(form(theta)[:size]) for form in forms])
+
+        return norms + self._output_norms.get(theta, of_rests)
 
     def solve_stiffness(self, theta: np.ndarray, rhs: np.ndarray, transposed: bool) -> np.ndarray:
         """Return roughly A(μ)⁻¹ or A(μ)⁻ᵀ times a vector. The last factorization is kept."""
         operators = self.operators
-        coefficients = theta[operators.stiffness.thetas].tobytes()
+        coefficients = (
+            theta[operators.stiffness.thetas] if operators.stiffness.rest is None else theta
+        ).tobytes()
         if coefficients != self._factored_for or self._stiffness_solver is None:
             matrix = operators.stiffness(theta)
             self._factored_for = b""  # in case the factorization fails

@@ -28,10 +28,16 @@ def with_outputs(
     theta = solution.theta
     parts = solution.output_parts(state)
     values = outputs.values(theta, *parts)
-    radii = outputs.roundoff(theta, *parts)
+    magnitudes: np.ndarray | float = 0.0
     # The state's bound leaves out the shift by the round-off in large data, which an output does see.
     sums = outputs.summed(np.abs(theta[outputs.thetas]) * certifier.output_sums)
-    radii += certifier.state_roundoff(theta) * sums
+    if outputs.rests:  # These are taken exactly, although a reduced solution's own values are not.
+        state = solution.state if state is None else state
+        values += outputs.of_rests(outputs.rests, theta, state)
+        magnitudes = outputs.of_rests(outputs.rests, theta, state, absolute=True)
+        forms = {name: rest for name, rest in outputs.rests.items() if name.startswith("form")}
+        sums += outputs.of_rests(forms, theta, np.ones(operators.space.dofs), absolute=True)
+    radii = outputs.roundoff(theta, *parts, of_rests=magnitudes) + certifier.state_roundoff(theta) * sums
     norms = certifier.output_norms(theta)
     radii[norms > 0] += (1 + 1e-12) * norms[norms > 0] * certificate.state.upper
     intervals = map(Interval, (values - radii).tolist(), (values + radii).tolist())
@@ -55,7 +61,10 @@ class Sensitivities:
         self.norms = certifier.output_norms(solution.theta)
         self._control_norm = math.sqrt(solution.response.square)
         state = np.linalg.lstsq(basis.stiffness(solution.theta), basis.vectors @ solution.response.load)[0]
-        self._effects = np.abs(solution.operators.outputs.values(solution.theta, (basis.outputs, state)))
+        outputs = solution.operators.outputs
+        forms = {name: rest for name, rest in basis.output_rests.items() if name.startswith("form")}
+        effects = outputs.values(solution.theta, (basis.outputs, state))
+        self._effects = np.abs(effects + outputs.of_rests(forms, solution.theta, state))
         self._exact: dict[int, float] = {}
 
     def least_share(self, state_error: float) -> float:
@@ -72,8 +81,7 @@ class Sensitivities:
     def _solved(self, index: int) -> float:
         """Return ‖B*ζ‖ for one output, from a factorization of A(μ)."""
         operators = self.solution.operators
-        outputs = operators.outputs
         theta = self.solution.theta
-        load = (theta[outputs.thetas] * (outputs.owners == index)) @ outputs.forms
+        load = operators.outputs.form(theta, index)
         zeta = self.certifier.solve_stiffness(theta, load[: operators.size], transposed=True)
         return self.solution.law.dual_norm(zeta)

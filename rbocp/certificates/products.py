@@ -19,7 +19,10 @@ GOES_ON = -1
 
 
 class SparseTerms(NamedTuple):
-    """An `AffineMatrix` without the zeros of its terms. Each of its entries is a sum of a few *summands*."""
+    """An `AffineMatrix` without the zeros of its terms. Each of its entries is a sum of a few *summands*.
+
+    Each entry of a rest is one more term, with the value 1 there, and with that entry for its coefficient.
+    """
 
     indptr: Array  # per row, where its summands start
     columns: Array  # per summand, its entry's column if it is that entry's last, and otherwise GOES_ON
@@ -32,15 +35,22 @@ class SparseTerms(NamedTuple):
         """Compress a matrix."""
         count = len(matrix.indices)
         mirror = scipy.sparse.csr_array((np.arange(count), matrix.indices, matrix.indptr)).tocsc().data
-        present = matrix.terms != 0
-        entries, terms = np.nonzero((present | present[:, mirror]).T)
-        values = matrix.terms[terms, entries]
-        mirrored = matrix.terms[terms, mirror[entries]]
+        own = matrix.terms.tocoo()
+        further = np.zeros(0, int) if matrix.rest is None else matrix.rest.entries
+        term_count = len(matrix.thetas) + len(further)
+        numbers = np.concatenate([own.data, np.ones(len(further))])
+        owners = np.concatenate([own.row, np.arange(len(matrix.thetas), term_count)])
+        places = np.concatenate([own.col, further])
+        # A summand's key is its entry and its term. It is there if the matrix or its transpose has it.
+        keys = np.array([places, mirror[places]], np.int64) * term_count + owners
+        keys, summands = np.unique(keys.ravel(), return_inverse=True)
+        entries, terms = np.divmod(keys, max(term_count, 1))
+        values, mirrored = (np.bincount(row, numbers, len(keys)) * 1.0 for row in summands.reshape(2, -1))
         last = np.diff(entries, append=count) > 0
         return cls(
             indptr=np.searchsorted(entries, matrix.indptr).astype(np.uint32),
             columns=np.where(last, matrix.indices[entries], GOES_ON).astype(np.int32),
-            terms=terms.astype(np.uint16),
+            terms=terms.astype(np.uint32),
             values=values,
             mirrored=values if np.array_equal(values, mirrored) else mirrored,
         )
@@ -48,9 +58,13 @@ class SparseTerms(NamedTuple):
 
 def coefficients(part: AffineArray | AffineMatrix, thetas: dict[int, Array], width: int) -> Array:
     """Return the coefficients of a part's terms as [term, lane], from the θ of each lane in use."""
-    result = np.zeros((len(part.thetas), width))
+    count = len(part.thetas)
+    rest = part.rest if isinstance(part, AffineMatrix) else None
+    result = np.zeros((count + (0 if rest is None else len(rest.entries)), width))
     for lane, theta in thetas.items():
-        result[:, lane] = theta[part.thetas]
+        result[:count, lane] = theta[part.thetas]
+        if rest is not None:
+            result[count:, lane] = rest(theta)[rest.entries]
     return result
 
 
@@ -100,13 +114,15 @@ def form_residuals(
     thetas: tuple[Array, Array, Array, Array],
     pairs: Array,
     residuals: Array,
+    rests: Array,
     roundings: tuple[float, float],
     scaling: Array,
 ) -> Array:
     """Write r_y = f + load − A y and r_p = M y − m − Aᵀp into `residuals`, which holds the load as r_y.
 
     `terms` and `thetas` are those of A, M, f and m. `roundings` are the relative errors of a product with A
-    and of any other sum. A name that ends in `_size` is a sum of magnitudes. The result has six rows:
+    and of any other sum. `rests` are those of f and m, as pairs, unless it is empty. A name that ends in
+    `_size` is a sum of magnitudes. The result has six rows:
 
     0, 1. the squared norms of `scaling` times the bounds on the rounding errors of r_y and of r_p;
     2. y·(M y/2 − m) + r_y·p;
@@ -122,6 +138,11 @@ def form_residuals(
             my, my_size, _, _ = _row(lanes, terms[1], thetas[1], pairs, i)
             f, f_size = _load(lanes, terms[2], thetas[2], i)
             m, m_size = _load(lanes, terms[3], thetas[3], i)
+            if len(rests):
+                f += get(rests, 2 * i, lanes)
+                m += get(rests, 2 * i + 1, lanes)
+                f_size += abs(get(rests, 2 * i, lanes))
+                m_size += abs(get(rests, 2 * i + 1, lanes))
             load = get(residuals, 2 * i, lanes)
             r_y = f + load - ay
             put(residuals, 2 * i, r_y)

@@ -95,7 +95,11 @@ def measure(
     width = 1 if len(solutions) == 1 else TOGETHER
     pairs = np.zeros((operators.size, 2, width))
     vectors = np.zeros(pairs.shape)
+    loads = {place: load.rest for place, load in enumerate((operators.source, operators.target)) if load.rest}
+    rests = np.zeros((operators.size if loads else 0, 2, width))
     for lane, solution in enumerate(solutions):
+        for place, rest in loads.items():
+            rests[:, place, lane] = rest(solution.theta)
         pairs[:, 0, lane] = solution.state
         pairs[:, 1, lane] = solution.adjoint
         vectors[:, 0, lane] = solution.response.load
@@ -107,6 +111,7 @@ def measure(
         tuple(coefficients(part, thetas, width) for part in parts),  # type: ignore[arg-type]
         pairs,
         vectors,
+        rests,
         (operators.stiffness.rounding, certifier.rounding),
         certifier.scaling,
     ).T.tolist()

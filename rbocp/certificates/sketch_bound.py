@@ -31,6 +31,8 @@ def sketch_of(certifier: Certifier, basis: Basis) -> Sketch | None:
 
     Each dimension has its own draw. So the functions that certify a basis have had no part in choosing it.
     """
+    if not certifier.operators.system_separates:  # Its residuals have no small affine sums.
+        return None
     if basis not in _sketches:
         drawn = draw(certifier, FUNCTIONS, [SEED, len(basis)])
         _sketches[basis] = drawn and Sketch(certifier, basis, drawn, FAILURE_PROBABILITY)

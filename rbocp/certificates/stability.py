@@ -6,9 +6,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rbocp.certificates.comparison import Comparison
+from rbocp.certificates.inertia import verified_coercivity
 from rbocp.control.archive import Reader
 from rbocp.control.channel import NONE
 from rbocp.control.jit import kernel
+from rbocp.discrete.affine import AffineMatrix
 from rbocp.discrete.operators import Operators
 
 
@@ -105,9 +108,17 @@ class RayleighBound:
         )
 
 
+def _compared_terms(matrix: AffineMatrix) -> int:
+    """Return how many factors a `Comparison` of this matrix has."""
+    return len(matrix.thetas) + (0 if matrix.rest is None else 2 * len(matrix.rest.terms))
+
+
 @dataclass(frozen=True)
 class Stability:
-    """Verified eigenvalue bounds of a problem's terms. `rbocp.full.constants` computes them."""
+    """Verified eigenvalue bounds of a problem's terms. `rbocp.full.constants` computes them.
+
+    A term that does not separate counts as the two matrices that comparison.py compares it with.
+    """
 
     coercivity: RayleighBound  # of the symmetric parts of a
     continuity: RayleighBound  # the same, for −θ
@@ -130,10 +141,13 @@ class Stability:
 
     def at(self, operators: Operators, theta: np.ndarray, kappa: float | None = None) -> StabilityConstants:
         """Return the constants for these coefficients. `kappa` is κ, if that is known."""
-        of_a = theta[operators.stiffness.thetas]
-        C = math.sqrt(max(-self.observation(-theta[operators.observation.thetas]), 0.0))
-        beta = self.coercivity(of_a)
-        gamma = -self.continuity(-of_a) + float(np.abs(of_a) @ self.skew)
+        of_a = Comparison(operators.stiffness, operators, theta, self.least_eigenvalue)
+        of_observation = Comparison(operators.observation, operators, theta, self.least_eigenvalue)
+        C = math.sqrt(max(-of_observation.lower(self.observation, -1), 0.0))
+        beta = of_a.lower(self.coercivity)
+        if beta <= 0 and operators.stiffness.rest is not None:
+            beta = verified_coercivity(operators, theta)
+        gamma = -of_a.lower(self.continuity, -1) + float(of_a.magnitudes() @ self.skew)
         return StabilityConstants(
             coercivity=beta,
             continuity=max(gamma, beta),  # Only an edited file can put γ below β.
@@ -151,7 +165,7 @@ class Stability:
     @classmethod
     def read(cls, reader: Reader, operators: Operators) -> Self:
         """Read it from a model file, for this problem."""
-        terms = len(operators.stiffness.thetas)
+        terms = _compared_terms(operators.stiffness)
         scalars = reader.floats("scalars", 2)
         envelopes = reader.floats("envelopes", None, len(operators.channels))
         reader.require(
@@ -161,7 +175,9 @@ class Stability:
             coercivity=RayleighBound.read(reader.within("coercivity"), terms),
             continuity=RayleighBound.read(reader.within("continuity"), terms),
             skew=reader.floats("skew", terms),
-            observation=RayleighBound.read(reader.within("observation"), len(operators.observation.thetas)),
+            observation=RayleighBound.read(
+                reader.within("observation"), _compared_terms(operators.observation)
+            ),
             typical=reader.floats("typical", "thetas"),
             envelopes=envelopes,
             scalars=scalars,

@@ -12,8 +12,8 @@ A kind inherits from none of these protocols. List its channel in kinds.py; mypy
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ from rbocp.control.law import SUMMED
 from rbocp.control.mesh import Mesh
 from rbocp.control.regimes import SUMS, pointwise
 from rbocp.errors import RbocpError
+from rbocp.pointwise.interpolation import InterpolatedRest
+from rbocp.pointwise.terms import ExactRest
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class ActuatorChannel:
     owners: np.ndarray  # per term, its actuator
     bound_thetas: np.ndarray  # [lower or upper, actuator]: an index into θ, or NONE for no bound
     project: Callable[[np.ndarray], np.ndarray] | None = None  # a user's projection, in place of bounds
+    rests: Mapping[str, ExactRest] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -45,6 +48,14 @@ class ActuatorChannel:
         return self.bound_thetas.shape[1]
 
     # The data at one μ.
+
+    def rest_sizes(self) -> dict[str, int]:
+        """Return no names, since the forms must separate."""
+        return {}
+
+    def frozen(self, theta: np.ndarray, one: int) -> ActuatorChannel:
+        """Return this channel, which has no rests."""
+        return self
 
     def coefficients(self) -> list[int]:
         """Return the indices into θ of the rule, the terms and the bounds."""
@@ -71,7 +82,7 @@ class ActuatorChannel:
         rows[:, layout.dofs[mine]] = self.forms[:, mine]
         return ActuatorRows(self, rows, layout.total)
 
-    def projection(self) -> ActuatorRows:
+    def projection(self, rests: Mapping[str, InterpolatedRest]) -> ActuatorRows:
         """Return the terms on an empty basis. Every process holds the whole basis, so nothing is summed."""
         return ActuatorRows(self, self.forms[:, :0], total=np.asarray)
 
@@ -131,8 +142,8 @@ class ActuatorChannel:
             )
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Return all fields but the projection, for the model file."""
-        return {name: array for name, array in arrays_of(self).items() if name != "project"}
+        """Return the fields that are arrays, for the model file."""
+        return {name: array for name, array in arrays_of(self).items() if name not in ("project", "rests")}
 
     @classmethod
     def read(cls, reader: Reader) -> ActuatorChannel:

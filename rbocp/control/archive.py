@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from rbocp.errors import RbocpError
 
@@ -24,10 +25,11 @@ class Reader:
     """Hands out the arrays of a file, each after a check of its type and shape.
 
     A shape is given as one length per axis. A length is a number, None for any, or a word from `sizes`, such
-    as "vertices" or "thetas". `prefix` comes before every name.
+    as "vertices" or "thetas". `prefix` comes before every name. `version` is that of the file's format.
     """
 
     arrays: Mapping[str, np.ndarray]
+    version: int
     sizes: dict[str, int] = field(default_factory=dict)
     prefix: str = ""
 
@@ -66,6 +68,20 @@ class Reader:
             not array.size or (array.min() >= least and array.max() < limit), name, "is out of range"
         )
         return np.require(array, np.int32, ["C", "W"])
+
+    def sparse(
+        self, starts: str, indices: str, values: str, rows: int, columns: int
+    ) -> scipy.sparse.csr_array:
+        """Return the matrix whose CSR arrays have these names. Its indices are sorted, and none repeats."""
+        data = self.floats(values, None)
+        indptr = self.indices(starts, len(data) + 1, rows + 1)
+        in_order = indptr[0] == 0 and indptr[-1] == len(data) and (np.diff(indptr) >= 0).all()
+        self.require(in_order, starts, "is out of order")
+        matrix = scipy.sparse.csr_array(
+            (data, self.indices(indices, columns, len(data)), indptr), shape=(rows, columns)
+        )
+        self.require(matrix.has_canonical_format, indices, "is out of order")
+        return matrix
 
     def offsets(self, name: str, count: int, end: int) -> np.ndarray:
         """Return where each of `count` consecutive runs starts, then `end`. No run is empty."""

@@ -15,7 +15,7 @@ functions W, for the certificate "sketch".
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -24,6 +24,8 @@ import numpy as np
 from rbocp.control.archive import Reader
 from rbocp.control.mesh import Mesh
 from rbocp.errors import RbocpError
+from rbocp.pointwise.interpolation import InterpolatedRest
+from rbocp.pointwise.terms import ExactRest
 
 # The index of a coefficient that is absent.
 NONE = -1
@@ -335,6 +337,16 @@ class Channel(Protocol):
     def rule(self) -> Rule:
         """The sparsity, radius and budget."""
 
+    @property
+    def rests(self) -> Mapping[str, ExactRest]:
+        """What does not separate in its data, by name. It is a field of the dataclass, and may stay empty."""
+
+    def rest_sizes(self) -> dict[str, int]:
+        """Return the name and the number of entries of each rest that it could have."""
+
+    def frozen(self, theta: np.ndarray, one: int, /) -> Self:
+        """Return it with its rests fixed at one μ, as terms of the coefficient 1, whose index is `one`."""
+
     def coefficients(self) -> list[int]:
         """Return the indices of all coefficients that the channel reads. NONE may be among them."""
 
@@ -355,8 +367,8 @@ class Channel(Protocol):
     def nodal(self, layout: Layout, /) -> Nodal:
         """Return the channel on the unknowns of this process."""
 
-    def projection(self) -> Projection:
-        """Return the channel on an empty basis."""
+    def projection(self, rests: Mapping[str, InterpolatedRest], /) -> Projection:
+        """Return the channel on an empty basis, with these in place of its `rests`."""
 
     def projection_size(self, dimension: int, unknowns: int, /) -> int:
         """Return roughly how many numbers `projection` holds on a basis. `load` refuses too many."""

@@ -6,7 +6,8 @@ and field_projected.py. The integrals themselves are in cutting.py and tree.py.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,15 +15,13 @@ import numpy as np
 
 from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.channel import NONE, Layout, Moments, Partials, Rule, Support
-from rbocp.control.field_data import FieldData
+from rbocp.control.field_data import NO_BOUND, SIDES, FieldData
 from rbocp.control.field_nodal import FieldIntegrator, NodalField
 from rbocp.control.field_projected import ProjectedField
 from rbocp.control.lumping import Lumps
 from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size
 from rbocp.errors import RbocpError
-
-# Stands for an infinite bound on a part of the domain. The tree stores its square, which must be finite.
-NO_BOUND = 1e100
+from rbocp.pointwise.interpolation import InterpolatedRest
 
 
 def with_stand_ins(bounds: Any) -> np.ndarray:
@@ -38,7 +37,27 @@ class FieldChannel(FieldData):
 
     def coefficients(self) -> list[int]:
         """Return the indices into θ of the rule, the weight, the gain and the bounds."""
-        return [*self.rule, *self.weight_thetas, *self.gain_thetas, *self.bound_thetas]
+        of_rests = (index for rest in self.rests.values() for index in rest.thetas)
+        return [*self.rule, *self.weight_thetas, *self.gain_thetas, *self.bound_thetas, *of_rests]
+
+    def rest_sizes(self) -> dict[str, int]:
+        """Return the number of nodes for either bound."""
+        return dict.fromkeys(SIDES, len(self.vertices))
+
+    def _with_terms(self, thetas: np.ndarray, terms: list[np.ndarray], sides: list[int]) -> FieldChannel:
+        """Return the channel with further terms of the bounds in place of their rests."""
+        return replace(
+            self,
+            bound_thetas=np.concatenate([self.bound_thetas, thetas]),
+            bounds=np.vstack([self.bounds, *terms]),
+            sides=np.concatenate([self.sides, np.array(sides, np.int64)]),
+            rests={},
+        )
+
+    def frozen(self, theta: np.ndarray, one: int) -> FieldChannel:
+        """Return the channel with each rest of a bound fixed, as one more term."""
+        terms = [rest(theta) for rest in self.rests.values()]
+        return self._with_terms(np.full(len(terms), one), terms, list(map(SIDES.index, self.rests)))
 
     @cached_property
     def _bound_sizes(self) -> np.ndarray:
@@ -61,7 +80,8 @@ class FieldChannel(FieldData):
         """Raise unless the weight is positive and, to round-off, the lower bound is not above the upper."""
         if min(self.patch_weights.dot(theta[self.weight_thetas]).tolist()) <= 0:
             raise RbocpError("the weight of a control must be positive")
-        if self._missing_bounds[0, 0] or self._missing_bounds[1, 0]:
+        # Bounds that do not separate take a pass over the mesh, so `exact_bounds` checks them.
+        if self._missing_bounds[0, 0] or self._missing_bounds[1, 0] or self.rests:
             return
         terms = theta[self.bound_thetas]
         if terms.tobytes() not in self._passed:
@@ -93,18 +113,25 @@ class FieldChannel(FieldData):
             multipliers[self.sides, np.arange(1, 1 + len(self.sides))],
         ]
         thetas = np.concatenate([self.weight_thetas, self.gain_thetas, self.bound_thetas])
+        if integrator.through_rests is not None:
+            slopes.append(integrator.through_rests(multipliers[:, 1 + len(self.sides) :]))
+            thetas = np.concatenate([thetas, np.arange(len(slopes[-1]))])
         return Partials(sum(square.tolist()), sum(absolute.tolist()), thetas, np.concatenate(slopes))
 
     def nodal(self, layout: Layout) -> NodalField:
         """Return the channel on the cells of this process."""
         return NodalField(self, layout)
 
-    def projection(self) -> ProjectedField:
-        """Return the channel on an empty basis."""
+    def projection(self, rests: Mapping[str, InterpolatedRest]) -> ProjectedField:
+        """Return the channel on an empty basis. Each mode of a bound becomes one more of its terms."""
+        modes = [(SIDES.index(side), term) for side, rest in rests.items() for term in rest.terms]
+        sides = [side for side, term in modes for _ in term.entries]
+        # The modes' weights are appended to θ, so they are counted from its end.
+        data = self._with_terms(np.arange(-len(sides), 0), [term.entries for _, term in modes], sides)
         clusters = self.clusters(0)
-        known = np.ascontiguousarray(self.known_columns(clusters.nodes).T)
+        known = np.ascontiguousarray(data.known_columns(clusters.nodes).T)
         lumps = Lumps.build(np.argsort(clusters.nodes)[self.cells], self.volumes, self.patch_cells, known)
-        return ProjectedField(self, lumps, ClusterTree.build(clusters, known))
+        return ProjectedField(data, tuple(modes), lumps, ClusterTree.build(clusters, known))
 
     def _typical_factors(self, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a positive size of the weight and of the gain on each patch, for typical coefficients."""
@@ -137,8 +164,8 @@ class FieldChannel(FieldData):
         """Do nothing: a field holds no code."""
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Return all fields as arrays, for the model file."""
-        return arrays_of(self)
+        """Return all fields but the rests as arrays, for the model file."""
+        return {name: array for name, array in arrays_of(self).items() if name != "rests"}
 
     @classmethod
     def read(cls, reader: Reader) -> FieldChannel:

@@ -4,7 +4,8 @@ The cells are grouped in patches, on each of which weight and gain depend on μ 
 is a mesh vertex together with the data that a cell sees there, so data may jump between cells.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,13 @@ from rbocp.control.node_map import NodeMap
 from rbocp.control.regimes import FAR
 from rbocp.control.settling import Patches
 from rbocp.control.tree import leaf_size
+from rbocp.errors import RbocpError
+from rbocp.pointwise.terms import ExactRest
+
+# The bounds, in the order of their rows.
+SIDES = ("lower", "upper")
+# Stands for an infinite bound on a part of the domain. The tree stores its square, which must be finite.
+NO_BOUND = 1e100
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,8 @@ class FieldData:
     bound_thetas: np.ndarray  # per term of either bound, its index into θ
     bounds: np.ndarray  # [term, node]
     sides: np.ndarray  # per term, 0 if it belongs to the lower bound and 1 if to the upper
+    # By side, what does not separate in a bound, at the nodes. Such a bound has a term too, if only zero.
+    rests: Mapping[str, ExactRest] = field(default_factory=dict)
 
     @property
     def node_map(self) -> NodeMap:
@@ -55,6 +65,26 @@ class FieldData:
         coefficients = self._missing_bounds.copy()
         coefficients[self.sides, np.arange(1, 1 + len(self.sides))] = theta[self.bound_thetas]
         return coefficients
+
+    def exact_bounds(self, theta: np.ndarray) -> np.ndarray:
+        """Return the bounds with their rests, as [side, node], or raise if they cross beyond round-off."""
+        coefficients = self.bound_coefficients(theta)
+        bounds = coefficients @ self.known_columns(slice(None))
+        sizes = np.abs(coefficients[:, 1:]) @ np.abs(self.bounds)
+        for side, rest in self.rests.items():
+            bounds[SIDES.index(side)] += rest(theta)
+            sizes[SIDES.index(side)] += rest.magnitude(theta)
+        # Where two bounds meet at zero, the other nodes of a cell give the scale.
+        crossed = self.cells[(bounds[0] > bounds[1])[self.cells].any(axis=1)]
+        ordinary = np.where(sizes < NO_BOUND**0.9, sizes, 0.0).sum(axis=0)
+        excess = (bounds[0] - bounds[1])[crossed] - 1e-14 * ordinary[crossed].max(axis=1, keepdims=True)
+        if (excess > 0).any():
+            node = crossed.flat[excess.argmax()]
+            raise RbocpError(
+                f"the lower bound {bounds[0, node]:g} of a control is above its upper bound "
+                f"{bounds[1, node]:g} {next(iter(self.rests.values())).describe(theta, node)}"
+            )
+        return bounds
 
     def patches(self, theta: np.ndarray) -> Patches:
         """Return the weights, gains and bounds for these coefficients."""

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from rbocp.control.channel import Layout, Moments
 from rbocp.control.cutting import integrate, squared_norm
-from rbocp.control.field_data import FieldData
+from rbocp.control.field_data import SIDES, FieldData
 from rbocp.control.field_function import FieldControl
 from rbocp.control.lumping import LumpedNodes
 from rbocp.control.mesh import Mesh
@@ -35,12 +36,24 @@ class NodalField:
         self.cell_counts = _count_per_patch(channel.patch_cells, cells)
         self.node_counts = _count_per_patch(channel.patch_nodes, nodes)
         self.volumes = channel.volumes[cells]
+        self.nodes = nodes
         self.known_columns = channel.known_columns(nodes)
         self.node_map = channel.node_map.local(nodes, layout.dofs)
 
     def at(self, theta: np.ndarray) -> FieldIntegrator:
         """Return the integrator for these coefficients."""
-        return FieldIntegrator(self, *self.channel.patches(theta))
+        integrator = FieldIntegrator(self, *self.channel.patches(theta))
+        if self.channel.rests:
+            integrator.bounds = np.ascontiguousarray(self.channel.exact_bounds(theta)[:, self.nodes])
+            integrator.through_rests = partial(self._through_rests, theta)
+        return integrator
+
+    def _through_rests(self, theta: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """Turn derivatives by the bounds, given as [side, node], into those by θ that their rests cause."""
+        partials = np.zeros(len(theta))
+        for side, rest in self.channel.rests.items():
+            rest.add_partials(partials, theta, multipliers[SIDES.index(side)])
+        return partials
 
     @cached_property
     def masses(self) -> np.ndarray:
@@ -66,6 +79,8 @@ class FieldIntegrator:
 
     `weights` and `gains` are given per patch. `bounds` comes from `bound_coefficients`, or is None for none.
     """
+
+    through_rests: Callable[[np.ndarray], np.ndarray] | None = None  # as in `TreeIntegrator`
 
     def __init__(self, field: NodalField, weights: np.ndarray, gains: np.ndarray, bounds: np.ndarray | None):
         self.field = field
@@ -116,7 +131,10 @@ class FieldIntegrator:
             threshold,
             loads,
         )
-        return result._replace(multipliers=loads @ field.known_columns.T)
+        multipliers = loads @ field.known_columns.T
+        return result._replace(
+            multipliers=np.hstack([multipliers, loads]) if self.through_rests else multipliers
+        )
 
     def square(self, p: np.ndarray) -> float:
         """Return ‖B*p‖²."""

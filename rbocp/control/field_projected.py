@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from rbocp.control.lumping import LumpedBasis, Lumps
 from rbocp.control.node_map import NodeMap
 from rbocp.control.sketching import SketchFunctions
 from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size
+from rbocp.pointwise.interpolation import Modes
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class ProjectedField:
     """A field on a reduced basis. Tree and lumps hold each basis vector as the node map sees it."""
 
     channel: FieldData
+    modes: tuple[tuple[int, Modes], ...]  # of the bounds, each with its side; the channel's last terms
     lumps: Lumps
     tree: ClusterTree
 
@@ -50,18 +52,36 @@ class ProjectedField:
         dimension = lumps.vectors.shape[1]
         tree = self.tree
         if leaf_size(self.channel.cells, dimension) == tree.clusters.leaf_size:
-            return ProjectedField(self.channel, lumps, tree.extended(columns))
-        return ProjectedField(self.channel, lumps, self._new_tree(np.hstack([tree.vectors, columns])))
+            return replace(self, lumps=lumps, tree=tree.extended(columns))
+        return replace(self, lumps=lumps, tree=self._new_tree(np.hstack([tree.vectors, columns])))
+
+    def _with_modes(self, theta: np.ndarray) -> np.ndarray:
+        """Return θ, followed by the weights of the bounds' modes."""
+        if not self.modes:
+            return theta
+        return np.concatenate([theta, *(term.weights(theta) for _, term in self.modes)])
+
+    def _through_modes(self, theta: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """Turn derivatives by the modes' weights, given as [side, mode], into those by θ."""
+        partials = np.zeros(len(theta))
+        for side, term in self.modes:
+            own, multipliers = np.split(multipliers, [len(term.entries)], axis=1)
+            term.add_partials(partials, theta, own[side])
+        return partials
 
     def at(self, theta: np.ndarray, dimension: int) -> TreeIntegrator:
         """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
         return TreeIntegrator(
-            self.tree_for(dimension), self.channel.patches(theta), self.channel.rule.coupled
+            self.tree_for(dimension),
+            self.channel.patches(self._with_modes(theta)),
+            self.channel.rule.coupled,
+            partial(self._through_modes, theta) if self.modes else None,
         )
 
     def roughly_at(self, theta: np.ndarray, dimension: int) -> LumpedBasis:
         """Return the integrator that takes the control at the lumps alone."""
-        return LumpedBasis(self.lumps, self.channel.patches(theta), dimension, self.channel.rule.coupled)
+        patches = self.channel.patches(self._with_modes(theta))
+        return LumpedBasis(self.lumps, patches, dimension, self.channel.rule.coupled)
 
     def compiled(self, thetas: np.ndarray, alphas: np.ndarray, dimension: int) -> CompiledLaw | None:
         """Return the law at a row of coefficients each, unless a ball or a budget couples its points."""
@@ -69,9 +89,10 @@ class ProjectedField:
         if channel.rule.coupled:
             return None
         sparsity = 0.0 if channel.rule.sparsity == NONE else thetas[:, channel.rule.sparsity]
-        return CompiledLaw.of(
-            self.tree_for(dimension), channel.many_patches(thetas), -1 / alphas, sparsity / alphas
+        patches = channel.many_patches(
+            np.array(list(map(self._with_modes, thetas))) if self.modes else thetas
         )
+        return CompiledLaw.of(self.tree_for(dimension), patches, -1 / alphas, sparsity / alphas)
 
     def sketched(self, functions: np.ndarray, dimension: int) -> SketchFunctions:
         """Add test functions, given as [degree of freedom, function]."""

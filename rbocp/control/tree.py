@@ -7,6 +7,7 @@ are 1 and the bounds' terms, and the integrals of their products. A cluster on o
 A leaf grows with the basis, so that the Gram matrices take about as much memory as the basis itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -145,6 +146,8 @@ class TreeIntegrator:
     tree: ClusterTree
     patches: Patches
     coupled: bool  # whether a ball or a budget needs the inactive set's loads
+    # If a bound does not separate: from the multipliers of the columns that stand for that, to partials by θ.
+    through_rests: Callable[[Array], Array] | None = None
     band: Band | None = None
     _last: _Pass | None = None  # kept only for a large band
 

@@ -6,6 +6,7 @@ At the optimum, the Lagrangian
 
 equals the cost and is stationary in y and p. So dJ/dμ = Σ_q ∂L/∂θ_q · dθ_q/dμ, with y and p held fixed.
 Dirichlet data and geometry need no term of their own: they are coefficients of A, M, f, m and the offset.
+The parameters of a term that does not separate are entries of θ too.
 """
 
 import numpy as np
@@ -27,14 +28,11 @@ def gradient(solution: DiscreteSolution) -> list[float]:
     problem = operators if projected is None else projected
 
     partials = np.zeros(len(solution.theta))
-    for part, per_term in (
-        (problem.stiffness, -problem.stiffness.paired(p, y)),
-        (problem.observation, problem.observation.paired(y, y) / 2),
-        (problem.source, problem.source.terms.dot(p)),
-        (problem.target, -problem.target.terms.dot(y)),
-        (operators.offset, operators.offset.terms),
-    ):
-        np.add.at(partials, part.thetas, per_term)
+    problem.stiffness.add_partials(partials, solution.theta, -p, y)
+    problem.observation.add_partials(partials, solution.theta, y / 2, y)
+    problem.source.add_partials(partials, solution.theta, p)
+    problem.target.add_partials(partials, solution.theta, -y)
+    problem.offset.add_partials(partials, solution.theta, np.ones(()))
     # At a kink, as where a budget or a bound beside an L1 cost is zero, this picks the side inside the box.
     inside = operators.box.just_inside(solution.mu)
     if not operators.law_is_fixed:

@@ -1,7 +1,8 @@
 """Whether two sets of operators are the same problem, although round-off varies with the partition.
 
 Terms are matched by their coefficients, and one that is missing counts as zero: a term that cancels may be
-dropped on one partition and survive as round-off on another.
+dropped on one partition and survive as round-off on another. A problem with terms that do not separate is
+compared by what it is at a few parameters.
 """
 
 import hashlib
@@ -17,8 +18,9 @@ import numpy as np
 
 from rbocp.control.channel import NONE
 from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.discrete.frozen import frozen_at_samples
 from rbocp.discrete.operators import Operators
-from rbocp.parameters.box import probed
+from rbocp.parameters.probing import probed
 from rbocp.parameters.theta import Theta, from_json, multiply
 
 # Round-off, as a share of:
@@ -238,6 +240,11 @@ def difference(one: Operators, other: Operators, outputs: bool = True) -> str | 
     """
     if one is other:
         return None
+    if one.rests or other.rests:
+        if not _agree(*(_PARTS["the parameter box"](each)["box"] for each in (one, other))):
+            return "the parameter box"
+        pairs = zip(frozen_at_samples(one), frozen_at_samples(other), strict=True)
+        return next(filter(None, (difference(mine, theirs, outputs) for mine, theirs in pairs)), None)
     shared = [name for name in one.outputs.names if outputs and name in other.outputs.names]
     for part, facts in (
         _PARTS | {f"the output {name!r}": partial(_output_facts, name=name) for name in shared}
@@ -269,6 +276,9 @@ def fingerprint(operators: Operators) -> str:
     if known := operators.saved_fingerprint or _fingerprints.get(operators):
         return known
     digest = hashlib.sha256()
+    if operators.rests:
+        digest.update(repr([fingerprint(each) for each in frozen_at_samples(operators)]).encode())
+        return _fingerprints.setdefault(operators, digest.hexdigest()[:32])
     parts = (facts(operators) for facts in _PARTS.values())
     outputs = (_output_facts(operators, name) | {"name": name} for name in sorted(operators.outputs.names))
     for facts in chain(parts, outputs):

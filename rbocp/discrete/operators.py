@@ -5,15 +5,15 @@ The state is y + lifting(μ), with y zero on the Dirichlet boundary. On the unkn
     minimize  ½ yᵀM y − mᵀy + offset + penalty(u)    subject to    A y = f + load(u).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from rbocp.control.archive import Reader, arrays_of
+from rbocp.control.archive import Reader
 from rbocp.control.channel import NONE, Channel, Integrator, Nodal
 from rbocp.control.kinds import KINDS
 from rbocp.control.law import Law
@@ -25,6 +25,18 @@ from rbocp.errors import RbocpError
 from rbocp.parameters.box import Box
 from rbocp.parameters.derivatives import Jacobian
 from rbocp.parameters.theta import ThetaTable
+from rbocp.pointwise.coefficient import Coefficient
+from rbocp.pointwise.terms import ExactRest
+
+T = TypeVar("T")
+
+# The sums that may have a rest. Outputs and controls have theirs under "outputs/" and "control0/".
+SUMS = ("stiffness", "observation", "source", "target", "offset", "lifting")
+
+
+def within(named: Mapping[str, T], folder: str) -> dict[str, T]:
+    """Return the items whose names begin with this folder, by what follows it."""
+    return {name.partition("/")[2]: item for name, item in named.items() if name.startswith(f"{folder}/")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +77,82 @@ class Operators:
     def product(self) -> scipy.sparse.csr_array:
         """The matrix X of the state's inner product."""
         return self.inner_product.matrices()[0]
+
+    @cached_property
+    def product_diagonal(self) -> np.ndarray:
+        """The diagonal of X."""
+        return self.product.diagonal()
+
+    @cached_property
+    def rests(self) -> dict[str, ExactRest]:
+        """All that does not separate, by the name of its part. It is empty for most problems."""
+        folders = {"outputs": self.outputs.rests}
+        folders |= {f"control{index}": channel.rests for index, channel in enumerate(self.channels)}
+        rests = {name: rest for name in SUMS if (rest := getattr(self, name).rest) is not None}
+        return rests | {
+            f"{folder}/{name}": own[name] for folder, own in folders.items() for name in sorted(own)
+        }
+
+    def rest_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the name and the shape of each rest that the problem could have."""
+        shapes: dict[str, tuple[int, ...]] = {
+            "stiffness": self.stiffness.indices.shape,
+            "observation": self.observation.indices.shape,
+            "source": (self.size,),
+            "target": (self.size,),
+            "offset": (),
+            "lifting": (self.space.dofs,),
+        }
+        for index in range(len(self.outputs)):
+            shapes |= {f"outputs/form{index}": (self.space.dofs,), f"outputs/constant{index}": ()}
+        for index, channel in enumerate(self.channels):
+            shapes |= {f"control{index}/{name}": (size,) for name, size in channel.rest_sizes().items()}
+        return shapes
+
+    def with_rests(self, rests: Mapping[str, ExactRest]) -> Self:
+        """Return a copy that has these `rests`."""
+        channels: Sequence[Any] = self.channels
+        return replace(
+            self,
+            **{name: replace(getattr(self, name), rest=rests.get(name)) for name in SUMS},
+            channels=tuple(
+                replace(channel, rests=within(rests, f"control{index}"))
+                for index, channel in enumerate(channels)
+            ),
+            outputs=replace(self.outputs, rests=within(rests, "outputs")),
+        )
+
+    @cached_property
+    def coefficients(self) -> list[Coefficient]:
+        """The coefficients of all rests, each once."""
+        return list(dict.fromkeys(term.coefficient for rest in self.rests.values() for term in rest.terms))
+
+    @cached_property
+    def controls_have_rests(self) -> bool:
+        """Whether the data of a control do not separate."""
+        return any(channel.rests for channel in self.channels)
+
+    @cached_property
+    def system_separates(self) -> bool:
+        """Whether all separates but for outputs."""
+        return all(name.startswith("outputs/") for name in self.rests)
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        """θ at the reference parameter."""
+        return self.table(self.box.reference)
+
+    def check_rests(self, theta: np.ndarray) -> None:
+        """Raise unless all that does not separate is valid at one μ. That takes a pass over the mesh."""
+        for rest in self.rests.values():
+            rest(theta)
+        for coefficient in self.observation.coefficients:
+            weight = coefficient.values(theta)
+            if weight.min() < -1e-14 * weight.max():
+                place = coefficient.place(theta, int(weight.argmin()))
+                raise RbocpError(f"the weight of an observation is negative {place}")
+        if self.controls_have_rests:
+            self.law(theta)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -121,7 +209,7 @@ class Operators:
 
     @cached_property
     def _fixed_integrators(self) -> list[Integrator]:
-        return [nodal.at(self.table(self.box.reference)) for nodal in self.nodal]
+        return [nodal.at(self.reference) for nodal in self.nodal]
 
     def law(self, theta: np.ndarray, integrators: Sequence[Integrator] | None = None) -> Law:
         """Return the control law at one μ. By default it takes adjoints at all unknowns."""
@@ -137,10 +225,11 @@ class Operators:
         return Mesh(self.positions(theta), given.cells) if len(self.positions.thetas) else given
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Return what the model file stores under "problem/"."""
+        """Return what the model file stores under "problem/", apart from the rests."""
         arrays = self.space.arrays() | {"alpha": np.array(self.alpha)}
         for name, part in vars(self).items():
-            arrays |= arrays_of(part, f"{name}/") if isinstance(part, AffineArray | AffineMatrix) else {}
+            if isinstance(part, AffineArray | AffineMatrix):
+                arrays |= {f"{name}/{key}": array for key, array in part.arrays().items()}
         for index, channel in enumerate(self.channels):
             arrays |= {f"control{index}/{name}": array for name, array in channel.arrays().items()}
         return arrays | {f"outputs/{name}": array for name, array in self.outputs.arrays().items()}
@@ -160,9 +249,9 @@ class Operators:
         space = Space.read(reader)
         size = space.unknowns
         inner_product = AffineMatrix.read(reader.within("inner_product"), size)
-        reader.require(len(inner_product.thetas) == 1, "inner_product/terms", "is not one matrix")
+        reader.require(len(inner_product.thetas) == 1, "inner_product/thetas", "is not one matrix")
         diagonal = inner_product.matrices()[0].diagonal()
-        reader.require((diagonal > 0).all(), "inner_product/terms", "is not definite")
+        reader.require((diagonal > 0).all(), "inner_product", "is not definite")
         return cls(
             box=box,
             table=table,

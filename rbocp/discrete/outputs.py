@@ -1,12 +1,13 @@
 """Outputs: named linear forms l(μ; state), as plain arrays.
 
 The state is y + lifting, so an output is l(y) + l(lifting). Both are small sums once the terms of l have been
-applied to a basis and to the terms of the lifting.
+applied to a basis and to the terms of the lifting. What does not separate in output i is in two rests:
+"form{i}" is that part of l, and "constant{i}" that part of l(lifting).
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -16,6 +17,7 @@ import scipy.sparse
 from rbocp.control.archive import Reader
 from rbocp.control.law import EPSILON, SUMMED
 from rbocp.errors import RbocpError
+from rbocp.pointwise.terms import ExactRest, Rest
 
 # The columns of a table of results, and the words by which a tolerance names a quantity.
 RESULTS = ("cost", "control_norm", "relative_bound", "cost_lower", "cost_upper")
@@ -77,9 +79,29 @@ class Outputs:
     thetas: np.ndarray  # per term, the index of its coefficient in θ
     owners: np.ndarray  # per term, its output
     forms: scipy.sparse.csr_array  # [term, degree of freedom]
+    rests: Mapping[str, ExactRest] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def form(self, theta: np.ndarray, index: int) -> np.ndarray:
+        """Return one output's whole form at one μ, on all degrees of freedom."""
+        form = (theta[self.thetas] * (self.owners == index)) @ self.forms
+        rest = self.rests.get(f"form{index}")
+        return form if rest is None else form + rest(theta)
+
+    def of_rests(
+        self, rests: Mapping[str, Rest], theta: np.ndarray, state: np.ndarray, absolute: bool = False
+    ) -> np.ndarray:
+        """Return what these rests add to the outputs of a state without its lifting, or their magnitudes."""
+        values = np.zeros(len(self))
+        for index in range(len(self)):
+            if (form := rests.get(f"form{index}")) is not None:
+                entries = (form.magnitude(theta) if absolute else form(theta))[: len(state)]
+                values[index] += entries @ (np.abs(state) if absolute else state)
+            if (constant := rests.get(f"constant{index}")) is not None:
+                values[index] += constant.magnitude(theta) if absolute else constant(theta)
+        return values
 
     def applied(self, functions: np.ndarray) -> Applied:
         """Apply the terms to rows of values, at all degrees of freedom or at the unknowns alone."""
@@ -103,16 +125,23 @@ class Outputs:
             theta[self.thetas] * sum(weights.dot(applied.values) for applied, weights in parts)
         )
 
-    def roundoff(self, theta: np.ndarray, *parts: Combination) -> np.ndarray:
-        """Bound the rounding error of `values`, which sums over the mesh, the functions and the terms."""
+    def roundoff(
+        self, theta: np.ndarray, *parts: Combination, of_rests: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """Bound the rounding error of `values`, which sums over the mesh, the functions and the terms.
+
+        `of_rests` are the magnitudes of what is added to them.
+        """
         operations = (
             math.sqrt(self.forms.shape[1]) + len(self.thetas) + sum(len(weights) for _, weights in parts)
         )
         magnitudes = sum(np.abs(weights).dot(applied.magnitudes) for applied, weights in parts)
-        return (SUMMED + operations * EPSILON) * self.summed(np.abs(theta[self.thetas]) * magnitudes)
+        return (SUMMED + operations * EPSILON) * (
+            self.summed(np.abs(theta[self.thetas]) * magnitudes) + of_rests
+        )
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """Return what the model file stores, apart from the names."""
+        """Return what the model file stores, apart from the names and the rests."""
         forms = self.forms.tocoo()
         return {
             "thetas": self.thetas,

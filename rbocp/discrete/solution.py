@@ -1,5 +1,6 @@
 """An optimal solution as plain arrays, full or reduced. Users get it wrapped in an `rbocp.Solution`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -14,6 +15,7 @@ from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
 from rbocp.discrete.outputs import Applied, Combination
 from rbocp.parameters.box import ParameterValue
+from rbocp.pointwise.terms import Rest
 from rbocp.threads import one_thread
 
 
@@ -37,8 +39,16 @@ class ProjectedProblem(Protocol):
         """V m."""
 
     @property
+    def offset(self) -> AffineArray:
+        """The constant in the cost."""
+
+    @property
     def outputs(self) -> Applied:
         """The outputs' terms, applied to the basis."""
+
+    @property
+    def output_rests(self) -> Mapping[str, Rest]:
+        """What stands for the outputs' rests."""
 
     def recent_law(self, theta: np.ndarray, /) -> Law:
         """Return the control law at one μ."""
@@ -106,6 +116,9 @@ class DiscreteSolution:
 
     def squared_control_norm(self) -> float:
         """Return ‖u‖², if possible with no pass over the whole mesh."""
+        # The control keeps to the exact bounds, whereas the basis may know them only roughly.
+        if self.operators.controls_have_rests:
+            return self.response.square
         if self.square is None and self.projected is not None:
             with one_thread:
                 self.square = self.projected.recent_law(self.theta).respond(self.optimum.adjoint).square
@@ -125,9 +138,12 @@ class DiscreteSolution:
         outputs = self.operators.outputs
         if not outputs:
             return {}
-        return dict(
-            zip(outputs.names, outputs.values(self.theta, *self.output_parts()).tolist(), strict=True)
-        )
+        values = outputs.values(self.theta, *self.output_parts())
+        if outputs.rests and self.projected is not None:
+            values += outputs.of_rests(self.projected.output_rests, self.theta, self.optimum.state)
+        elif outputs.rests:
+            values += outputs.of_rests(outputs.rests, self.theta, self.state)
+        return dict(zip(outputs.names, values.tolist(), strict=True))
 
     def quantities(self) -> dict[str, float]:
         """Return the norms of state and adjoint, the cost and the outputs, by name."""

@@ -1,4 +1,4 @@
-"""Assemble a parametrized form into one matrix, vector or number per coefficient."""
+"""Assemble a parametrized form into one matrix, vector or number per coefficient, and what does not separate."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -12,14 +12,16 @@ from rbocp.compilation import compiled_form
 from rbocp.errors import RbocpError
 from rbocp.forms.geometry import Geometry
 from rbocp.forms.inputs import check_form, is_zero
+from rbocp.forms.local_assembly import local_term
+from rbocp.forms.local_terms import Family, LocalTerm, Sum
 from rbocp.forms.lowering import Expr, lowered
+from rbocp.forms.programs import Program
+from rbocp.forms.quadrature import Quadrature
 from rbocp.forms.regions import Region, check_degree, estimated_degree
 from rbocp.forms.separation import check_count, factored, separate
+from rbocp.forms.splitting import split
 from rbocp.parallel import from_all, meet
 from rbocp.parameters.theta import Theta, ThetaTable, multiply, split_number
-
-# Σ θ_q(μ) term_q, as {θ_q: term_q}. A term is a number, or a vector or sparse matrix on all vertices.
-Family = dict[Theta, Any]
 
 
 def summed(terms: Iterable[tuple[Theta, Any]]) -> Family:
@@ -47,48 +49,64 @@ def check_finite(values: np.ndarray, what: str) -> None:
 class Assembler:
     """Assembles forms that are written on the physical domain. All of it is collective.
 
-    Every rank gets the whole result, on all vertices of `numbering`. Messages call a form `what`.
+    Every rank gets the whole result, on all vertices of `numbering`. Messages call a form `what`. `table`
+    collects the problem's coefficients.
     """
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.numbering = geometry.numbering
+        self.table = ThetaTable(geometry.box.names)
 
-    def form(self, form: Any, rank: int, what: str) -> Family:
+    def form(self, form: Any, rank: int, what: str) -> Sum:
         """Check that a user's form is linear (`rank` 1) or bilinear (2), and return its terms."""
         if is_zero(form):
-            return {}
+            return Sum({}, [])
         check_form(form, rank, what)
         return self.valid_form(form, what)
 
-    def valid_form(self, form: ufl.Form, what: str, trial: fem.Function | None = None) -> Family:
-        """Return the terms of a form that has passed `check_form`.
+    def valid_form(self, form: ufl.Form, what: str) -> Sum:
+        """Return the terms of a form that has passed `check_form`."""
+        separable = []
+        pointwise = []
+        for region, integrand in self._integrands(form, what):
+            terms, others, parts = split(self.numbering.mesh, integrand, what)
+            separable += [(theta, term, region) for theta, term in terms.items()]
+            if others and region.has_sides:
+                _check_sides(integrand * region.measure(), what)
+            for theta in sorted(others, key=repr):
+                pointwise += self.pointwise(Program(theta, parts, what), others[theta], region)
+        return Sum(self.separated(separable, what), pointwise)
 
-        A Function given as `trial` takes the place of the trial function. The quadrature stays the same.
-        """
-        if any(argument.ufl_element() != self.numbering.space.ufl_element() for argument in form.arguments()):
-            raise RbocpError(f"{what} must use the one P1 space of the problem, that of the form a")
-        integrals = list(self._integrals(form, what))
-        if trial is not None:
-            inserted = {form.arguments()[1]: trial}
-            integrals = [
-                (region, lowered(ufl.replace(lowered(part), inserted))) for region, part in integrals
-            ]
+    def separable_form(self, form: Any, rank: int, what: str) -> Family:
+        """Do as `form` does, but raise if a term does not separate."""
+        if is_zero(form):
+            return {}
+        check_form(form, rank, what)
         terms = [
-            (theta, term, piece.region)
-            for region, integrand in integrals
-            for piece in self.geometry.pieces(region)
-            for theta, term in separate(piece.weigh(integrand), what).items()
+            (theta, term, region)
+            for region, integrand in self._integrands(form, what)
+            for theta, term in separate(integrand, what).items()
         ]
         return self.separated(terms, what)
 
     def reactions(self, a: ufl.Form) -> Family:
-        """Return the terms of a(1, v). The row sums of a's matrices have round-off where a gradient is 0."""
+        """Return the separable terms of a(1, v). Row sums of a's matrices have round-off where a gradient is 0."""
+        what = "the form a"
         meet(self.numbering.comm)
-        # Unlike a Constant, a Function stays out of the coefficients, which then are those of a.
         ones = fem.Function(fem.functionspace(self.numbering.mesh, ("DG", 0)))
         ones.x.array[:] = 1
-        return self.valid_form(a, "the form a", trial=ones)
+        terms = [
+            (theta, lowered(ufl.replace(lowered(term), {a.arguments()[1]: ones})), region)
+            for region, integrand in self._integrands(a, what)
+            for theta, term in split(self.numbering.mesh, integrand, what).separable.items()
+        ]
+        return self.separated(terms, what)
+
+    def pointwise(self, program: Program, expression: Expr, region: Region) -> list[LocalTerm]:
+        """Assemble a program's coefficient times a written-out expression without parameters."""
+        term = local_term(Quadrature(self.numbering, region, program.what), program, expression, self.table)
+        return [] if term is None else [term]
 
     def separated(self, terms: Iterable[tuple[Theta, Expr, Region]], what: str) -> Family:
         """Assemble integrands without parameters, each given with its coefficient and region of the mesh."""
@@ -106,8 +124,18 @@ class Assembler:
         coefficients = ThetaTable(self.geometry.box.names, list(family))(mu)
         return sum(value * term for value, term in zip(coefficients, family.values(), strict=True))
 
-    def _integrals(self, form: ufl.Form, what: str) -> Iterator[tuple[Region, Expr]]:
-        """Yield each integrand with its region. As in DOLFINx, all on one measure share a rule."""
+    def frozen(self, whole: Sum, mu: np.ndarray | None = None) -> Family:
+        """Return the terms of a sum, with those that do not separate fixed at μ, by default the reference."""
+        mu = self.geometry.box.reference if mu is None else mu
+        fixed = [
+            (1.0, term.evaluated(self.table, mu, len(self.numbering.points))) for term in whole.pointwise
+        ]
+        return summed([*whole.separable.items(), *fixed]) if fixed else whole.separable
+
+    def _integrands(self, form: ufl.Form, what: str) -> Iterator[tuple[Region, Expr]]:
+        """Yield each integrand on the mesh, with its region. As in DOLFINx, all on one measure share a rule."""
+        if any(argument.ufl_element() != self.numbering.space.ufl_element() for argument in form.arguments()):
+            raise RbocpError(f"{what} must use the one P1 space of the problem, that of the form a")
         by_measure: dict[Any, list[ufl.Integral]] = {}
         for integral in form.integrals():
             key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
@@ -117,7 +145,8 @@ class Assembler:
             degree = max(map(estimated_degree, integrands))
             for integral in integrals:
                 region = Region.of(self.numbering.mesh, integral, what)
-                yield region.with_rule(integrands, degree), integral.integrand()
+                for piece in self.geometry.pieces(region.with_rule(integrands, degree)):
+                    yield piece.region, piece.weigh(integral.integrand())
 
     def _assemble(self, form: ufl.Form, what: str) -> Any:
         """Assemble one integral without parameters. Return None if UFL simplifies it to zero."""
@@ -145,3 +174,11 @@ class Assembler:
             result = np.float64(sum(from_all(self.numbering.comm, fem.assemble_scalar(compiled))))
         check_finite(result.data if compiled.rank == 2 else result, what)
         return result
+
+
+def _check_sides(form: ufl.Form, what: str) -> None:
+    """Raise where DOLFINx would, because something that jumps across a facet names no side."""
+    try:
+        ufl.algorithms.compute_form_data(form)
+    except Exception as error:
+        raise RbocpError(f"cannot compile {what}: {error}") from error

@@ -4,7 +4,7 @@ A kind of control has a frozen dataclass in `definition.py`, a channel in `rbocp
 from the one to the other, which `BUILDERS` lists. For one load whose strength has an upper bound::
 
     def heater_channel(control: Heater, assembler: Assembler, table: ThetaTable) -> HeaterChannel:
-        load = assembler.form(control.form, 1, "the form of a heater")
+        load = assembler.separable_form(control.form, 1, "the form of a heater")
         return HeaterChannel(
             rule=Rule(),  # or rule_of(control, assembler, table), for a sparsity, a radius and a budget
             thetas=table.indices(list(load)),
@@ -12,7 +12,7 @@ from the one to the other, which `BUILDERS` lists. For one load whose strength h
             upper=limit_index(control.upper, assembler, table, "the upper bound of a heater"),
         )
 
-A channel refers to functions of μ by their indices in `table`, which takes in each new one. `assembler.form`
+A channel refers to functions of μ by their indices in `table`, which takes in each new one. `separable_form`
 gives the terms of a form, `Sampler` those of data that vary in x, and `limit_index` the index of a number.
 A builder runs on every rank, and must return the same on each.
 """
@@ -26,16 +26,20 @@ import numpy as np
 from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.channel import NONE, Channel, Rule
 from rbocp.control.clusters import spatial_order
-from rbocp.control.field import NO_BOUND, FieldChannel
+from rbocp.control.field import FieldChannel
+from rbocp.control.field_data import NO_BOUND, SIDES
 from rbocp.control.mesh import simplex_volumes
 from rbocp.control.rows import row_ids
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler, Family
+from rbocp.forms.assembly import Assembler
 from rbocp.forms.definition import Actuators, Control
+from rbocp.forms.local_terms import Family, LocalTerm, as_rest
 from rbocp.forms.regions import Region
-from rbocp.forms.sampling import Sampler, finite_limit
+from rbocp.forms.sampling import Sampled, Sampler, finite_limit
 from rbocp.forms.separation import coefficient
 from rbocp.parameters.theta import ThetaTable
+from rbocp.pointwise.coefficient import Coefficient
+from rbocp.pointwise.terms import ExactRest
 
 logger = logging.getLogger(__name__)
 
@@ -91,7 +95,9 @@ def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable
     if control.projection is not None and (has_limits or not callable(control.projection)):
         raise RbocpError("a projection is a function that describes the whole admissible set; give it alone")
 
-    loads = [assembler.form(form, 1, f"actuator {index}") for index, form in enumerate(control.forms)]
+    loads = [
+        assembler.separable_form(form, 1, f"actuator {index}") for index, form in enumerate(control.forms)
+    ]
     vectors = [vector for load in loads for vector in load.values()]
     return ActuatorChannel(
         rule=rule,
@@ -113,12 +119,17 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
     sampler = Sampler(assembler.geometry, Region.all_of(numbering.mesh, control.measure, "a control"))
     weight = sampler.terms(control.weight, "the weight of a control", weigh=True)
     gain = sampler.terms(control.gain, "the gain of a control")
-    limits = [("lower", control.lower, -np.inf), ("upper", control.upper, np.inf)]
-    bounds = {
-        (side, theta): values
-        for side, (name, bound, infinity) in enumerate(limits)
+    limits = {
+        name: sampler.bound(bound, f"the {name} bound of a control", infinity)
+        for name, bound, infinity in zip(
+            SIDES, (control.lower, control.upper), (-np.inf, np.inf), strict=True
+        )
         if not is_absent(bound, infinity)
-        for theta, values in sampler.bound(bound, f"the {name} bound of a control", infinity).items()
+    }
+    bounds = {
+        (SIDES.index(name), theta): values
+        for name, (terms, _) in limits.items()
+        for theta, values in terms.items()
     }
     if numbering.comm.rank == 0:
         _warn(weight, gain, is_idle=sampler.vertices.min() >= numbering.size)
@@ -141,7 +152,18 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
     data = np.array(
         [gains[order].repeat(corners_per_cell), *(term[order].ravel() for term in bounds.values())]
     )
-    first_corners, nodes = _nodes(np.sort(patches)[:, None] * len(numbering.points) + vertices, data)
+    leaves = [
+        np.nan_to_num(leaf[order].ravel(), posinf=NO_BOUND, neginf=-NO_BOUND)
+        for _, others in limits.values()
+        for sampled in others
+        for leaf in (*sampled.data, sampled.valid * 1.0)
+    ]
+    keys = np.sort(patches)[:, None] * len(numbering.points) + vertices
+    first_corners, nodes = _nodes(keys, np.vstack([data, *leaves]))
+    # Per node, its first corner in the sampler's order.
+    corners = order[first_corners // corners_per_cell] * corners_per_cell + first_corners % corners_per_cell
+    points = numbering.points[sampler.vertices.ravel()[corners]]
+    rests = {name: _rest_of_bound(others, corners, points, table) for name, (_, others) in limits.items()}
     return FieldChannel(
         rule=rule_of(control, assembler, table),
         cells=nodes.reshape(vertices.shape).astype(np.int32),
@@ -157,7 +179,22 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
         bound_thetas=table.indices([theta for _, theta in bounds]),
         bounds=np.ascontiguousarray(data[1:, first_corners]),
         sides=np.array([side for side, _ in bounds], dtype=np.int64),
+        rests={name: rest for name, rest in rests.items() if rest is not None},
     )
+
+
+def _rest_of_bound(
+    pieces: list[Sampled], corners: np.ndarray, points: np.ndarray, table: ThetaTable
+) -> ExactRest | None:
+    """Return what does not separate in a bound, given a corner of each node, and the node's point."""
+    terms = []
+    for sampled in pieces:
+        nodes = np.flatnonzero(sampled.valid.ravel()[corners])
+        program = sampled.program
+        formula = sampled.formula.at(corners[nodes])
+        coefficient = Coefficient.at_points(formula, program.thetas(table), points[nodes], program.label)
+        terms.append(LocalTerm.at_vertices(coefficient, nodes))
+    return as_rest(terms, table, corners.shape, len(corners))
 
 
 # The builder for each class that `Problem` takes as a control.

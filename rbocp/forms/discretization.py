@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,24 +14,33 @@ from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators
 from rbocp.discrete.space import Space
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler, Family, summed
+from rbocp.forms.assembly import Assembler, summed
 from rbocp.forms.boundary import boundary_values
 from rbocp.forms.channels import BUILDERS
 from rbocp.forms.inputs import Inputs
 from rbocp.forms.lifting import Lifter
+from rbocp.forms.local_terms import Family, Sum, as_rest
 from rbocp.forms.outputs import assemble_outputs
 from rbocp.forms.separation import coefficient
 from rbocp.forms.tracking import Tracking
 from rbocp.parallel import on_root
-from rbocp.parameters.box import named
-from rbocp.parameters.theta import Theta, ThetaTable
+from rbocp.parameters.theta import ThetaTable, parameters_in
+from rbocp.pointwise.coefficient import blame
 
 logger = logging.getLogger(__name__)
 
 
+class Discretized(NamedTuple):
+    """The arrays of a problem, and what only the computation of its constants needs."""
+
+    operators: Operators
+    # For "stiffness" and "observation", the envelope of each term of the rest; see certificates/comparison.py.
+    envelopes: dict[str, list[scipy.sparse.csr_array]]
+
+
 def discretize(
     inputs: Inputs, assembler: Assembler, is_definite: Callable[..., bool], solver_type: SolverType
-) -> Operators:
+) -> Discretized:
     """Return the arrays of a problem whose form a has passed `check_form`. Collective.
 
     ``is_definite(matrix, margin=...)`` tells whether matrix − margin · diag(matrix) is positive definite.
@@ -39,7 +50,7 @@ def discretize(
     geometry = assembler.geometry
     size = numbering.size
     # Coefficients are numbered as they enter the table, so the order below is that in a model file.
-    table = ThetaTable(geometry.box.names)
+    table = assembler.table
 
     def array(family: Family, *shape: int) -> AffineArray:
         """Stack terms of this shape."""
@@ -47,15 +58,30 @@ def discretize(
             table.indices(list(family)), np.reshape(list(family.values()), (len(family), *shape))
         )
 
-    def matrices(family: Family) -> AffineMatrix:
-        """Restrict matrices to the free vertices, and put them on one pattern."""
-        family = summed((theta, matrix[:size, :size]) for theta, matrix in family.items())
-        return AffineMatrix.of(table.indices(list(family)), list(family.values()), size)
+    def load(whole: Sum, *shape: int) -> AffineArray:
+        """Stack the terms of a vector of this length, or of a number, and add its rest."""
+        rest = as_rest(whole.pointwise, table, shape, max(shape, default=0))
+        return replace(array(whole.separable, *shape), rest=rest)
 
-    boundary = boundary_values(geometry, inputs.bcs, inputs.parameters)
+    def matrices(whole: Sum) -> AffineMatrix:
+        """Restrict matrices to the free vertices, and put them on one pattern."""
+        family = summed((theta, matrix[:size, :size]) for theta, matrix in whole.separable.items())
+        reached = [term.vertices[:, (term.vertices < size).all(axis=0)] for term in whole.pointwise]
+        patterns = [scipy.sparse.csr_array((np.ones(len(i)), (i, j)), shape=(size, size)) for i, j in reached]
+        matrix = AffineMatrix.of(table.indices(list(family)), list(family.values()), size, patterns)
+        return replace(
+            matrix, rest=as_rest(whole.pointwise, table, matrix.indices.shape, size, matrix.entries)
+        )
+
+    def envelopes(whole: Sum) -> list[scipy.sparse.csr_array]:
+        """Return the envelopes of the terms that `matrices` keeps."""
+        kept = (term for term in whole.pointwise if (term.vertices < size).all(axis=0).any())
+        return [term.envelope[:size, :size] for term in kept if term.envelope is not None]
+
+    boundary = boundary_values(assembler, inputs.bcs, inputs.parameters)
     alpha = table.index(coefficient(inputs.alpha, "alpha"))
     stiffness = assembler.valid_form(inputs.a, "the form a")
-    source = {} if inputs.f is None else assembler.form(inputs.f, 1, "the form f")
+    source = Sum({}, []) if inputs.f is None else assembler.form(inputs.f, 1, "the form f")
 
     product = reference = at_reference(stiffness, assembler)
     if inputs.inner_product is not None:
@@ -64,10 +90,11 @@ def discretize(
     if not on_root(numbering.comm, lambda: is_definite(product, margin=1e-13)):
         if inputs.inner_product is not None:
             raise RbocpError("the inner product is not positive definite")
+        culprit = blame([term.coefficient for term in stiffness.pointwise], table(geometry.box.reference))
         raise RbocpError(
-            f"the form a is not coercive at the reference parameter {geometry.box.reference!r}. Check its "
-            "signs, and that a Dirichlet condition, a Robin term or a reaction term rules out constant "
-            "solutions. With convection, an inflow boundary needs a Dirichlet or Robin condition"
+            f"the form a is not coercive at the reference parameter {geometry.box.reference!r}{culprit}. "
+            "Check its signs, and that a Dirichlet condition, a Robin term or a reaction term rules out "
+            "constant solutions. With convection, an inflow boundary needs a Dirichlet or Robin condition"
         )
 
     tracking = Tracking(assembler, inputs.observation)
@@ -78,7 +105,8 @@ def discretize(
     # Each corner of a cell gets an equal share of its volume.
     corners = numbering.cells.shape[1]
     shares = simplex_volumes(numbering.points[numbering.cells]).repeat(corners) / corners
-    return Operators(
+    target = summed((theta, vector[:size]) for theta, vector in misfit.target.separable.items())
+    operators = Operators(
         box=geometry.box,
         table=table,
         alpha=alpha,
@@ -90,51 +118,35 @@ def discretize(
             table.indices([entry.volume_factor for entry in geometry.maps]), np.eye(len(geometry.maps))
         ),
         weights=array(weights, -1 if weights else 0),
-        lifting=array(lifting, len(numbering.points)),
+        lifting=load(lifting, len(numbering.points)),
         stiffness=matrices(stiffness),
-        source=array(lifter.load(lifting), size),
+        source=load(lifter.load(lifting), size),
         observation=matrices(tracking.mass),
-        target=array(summed((theta, load[:size]) for theta, load in misfit.target.items()), size),
-        offset=array(misfit.offset),
-        inner_product=matrices({1.0: product}),
+        target=load(misfit.target._replace(separable=target), size),
+        offset=load(misfit.offset),
+        inner_product=matrices(Sum({1.0: product}, [])),
         channels=tuple(BUILDERS[type(control)](control, assembler, table) for control in inputs.control),
-        outputs=assemble_outputs(inputs.outputs, assembler, table),
+        outputs=assemble_outputs(inputs.outputs, assembler, lifting),
+    )
+    return Discretized(
+        operators, {"stiffness": envelopes(stiffness), "observation": envelopes(tracking.mass)}
     )
 
 
-def at_reference(matrices: Family, assembler: Assembler) -> scipy.sparse.csr_array:
+def at_reference(whole: Sum, assembler: Assembler) -> scipy.sparse.csr_array:
     """Return the matrix of a bilinear form at the reference parameter, from its terms."""
+    matrices = assembler.frozen(whole)
     zero = scipy.sparse.csr_array((len(assembler.numbering.points),) * 2)
     return assembler.evaluated(matrices, assembler.geometry.box.reference) if matrices else zero
 
 
 def report_unused(table: ThetaTable) -> None:
     """Warn of each parameter on which no coefficient depends."""
+    used = set().union(*map(parameters_in, table.thetas))
     for name in table.names:
-        if not any(_depends(theta, name) for theta in table.thetas):
+        if name not in used:
             logger.warning(
                 "nothing depends on the parameter %r. A Function or a DOLFINx DirichletBC does not follow a "
                 "parameter: give a UFL expression instead",
                 name,
             )
-
-
-def _depends(theta: Theta, name: str) -> bool:
-    """Tell whether a coefficient holds the parameter of this name."""
-    return isinstance(theta, tuple) and (
-        theta == ("parameter", name) or any(_depends(part, name) for part in theta[1:])
-    )
-
-
-def check_data(operators: Operators) -> None:
-    """Raise now what a solve would raise somewhere in the box."""
-    coupled = any(channel.rule.coupled for channel in operators.channels)
-    for index, values in enumerate(operators.box.probes()):
-        mu = named(operators.box.names, values)
-        theta = operators.theta(mu)
-        # Whether a radius or a budget can be met takes a pass over the mesh, so only the first probes ask.
-        if coupled and index <= min(2 ** len(mu), 8):
-            try:
-                operators.law(theta).respond(np.zeros(operators.size))
-            except RbocpError as error:
-                raise RbocpError(f"{error} at {mu}") from None

@@ -11,11 +11,11 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from rbocp.compilation import compiled_expression
 from rbocp.errors import RbocpError
-from rbocp.forms.lowering import Expr, named_sides, rewritten, shown, without_sides, written_out
+from rbocp.forms.lowering import Expr, named_sides, rewritten, shown, sides_read, without_sides, written_out
 from rbocp.forms.regions import Region
 from rbocp.forms.separation import Placeholder, as_theta, factored
 from rbocp.parameters.theta import evaluator
@@ -48,6 +48,14 @@ def at_vertices(
     return np.where(np.isnan(own), _limit(steps), own)
 
 
+def beside_vertices(region: Region, expression: Expr, what: str, side: str) -> np.ndarray:
+    """Return the values a tiny step from each entity's vertices, where `at_vertices` looks for jumps."""
+    if region.has_sides:
+        return _steps_across(region, expression, what, side)[1]
+    steps = _steps(region, expression, what, along=region.kind == "exterior_facet")
+    return steps[0 if region.kind == "vertex" else 1]
+
+
 def at_quadrature(region: Region, expressions: list[Expr], what: str, side: str) -> list[np.ndarray]:
     """Return each expression at the region's quadrature points and at its vertices, as [entity, point].
 
@@ -74,7 +82,7 @@ def _inside(region: Region, expression: Expr, what: str) -> np.ndarray:
     cell = region.mesh.basix_cell()
     corners = basix.geometry(cell)[np.array(basix.topology(cell)[barycentric.shape[1] - 1])]
     factor, rest = factored(expression)
-    return factor * _evaluate(region, rest, barycentric @ corners, region.places, what)
+    return factor * at_points(region, rest, barycentric @ corners, region.places, what)
 
 
 def _limit(steps: np.ndarray) -> np.ndarray:
@@ -97,7 +105,7 @@ def _steps(region: Region, expression: Expr, what: str, along: bool = False) -> 
     centres = vertices[np.array(basix.topology(cell)[-2 if along else -1])].mean(axis=1)
     step = 1e-7 * (centres[:, None] - vertices)
     points = np.stack([vertices + count * step for count in range(3)], axis=1)  # [centre, step, vertex, axis]
-    values = _evaluate(region, expression, points, region.places if along else 0, what)
+    values = at_points(region, expression, points, region.places if along else 0, what)
     return np.take_along_axis(values, region.corners()[:, None], axis=2).transpose(1, 0, 2)
 
 
@@ -116,15 +124,7 @@ def _steps_across(region: Region, expression: Expr, what: str, default: str) -> 
     The operations above those parts are done here, as if the parts were the parameters of a coefficient.
     """
     root = written_out(expression)
-    sides: dict[Expr, set[str]] = {}
-    for node in unique_post_traversal(root):
-        match node:
-            case ufl.classes.Restricted():
-                sides[node] = {node.side()}
-            case ufl.classes.Coefficient() | ufl.classes.GeometricQuantity():
-                sides[node] = {default}
-            case _:
-                sides[node] = set().union(*(sides[operand] for operand in node.ufl_operands))
+    sides = sides_read(root, default)
     if len(sides[root]) < 2:
         return _steps_on_side(region, root, what, next(iter(sides[root]), default))
 
@@ -155,7 +155,7 @@ def _steps_across(region: Region, expression: Expr, what: str, default: str) -> 
     return np.array(values, dtype=float).reshape(table.shape[:-1])
 
 
-def _evaluate(
+def at_points(
     region: Region, expression: Expr, points: np.ndarray, choice: np.ndarray | int, what: str
 ) -> np.ndarray:
     """Return the values at points of each entity's cell, as [entity, ...].
@@ -183,9 +183,10 @@ def _evaluate(
         )
     except Exception as error:
         raise RbocpError(f"cannot evaluate {what} on cells: {error}") from error
-    values = np.zeros((len(facets), *points.shape[:-1]))
+    shape = (*points.shape[:-1], *expression.ufl_shape)
+    values = np.zeros((len(facets), *shape))
     for facet in np.unique(facets):
         reference_normal.value = normals[facet]
         chosen = facets == facet
-        values[chosen] = compiled.eval(mesh, region.cells[chosen]).reshape(-1, *points.shape[:-1])
+        values[chosen] = compiled.eval(mesh, region.cells[chosen]).reshape(-1, *shape)
     return values[np.arange(len(values)), choice]

@@ -23,7 +23,8 @@ from rbocp.forms.numbering import Numbering
 from rbocp.forms.regions import Region
 from rbocp.forms.separation import MAX_TERMS, Placeholder, as_expression, coefficient, scalar
 from rbocp.parallel import from_all
-from rbocp.parameters.box import Box, named, probed
+from rbocp.parameters.box import Box, named
+from rbocp.parameters.probing import probed, probes
 from rbocp.parameters.theta import Theta, ThetaTable, add, apply, multiply, power, split_number
 
 # The sizes of a cell that follow a map only if it stretches all directions alike.
@@ -235,7 +236,7 @@ class Geometry:
         table = ThetaTable(self.box.names, list(self.positions))
         volume_factors = ThetaTable(self.box.names, [entry.volume_factor for entry in self.maps])
         sizes = np.array([np.abs(values).max() for values in self.positions.values()])
-        for mu in self.box.probes():
+        for mu in probes(self.box, volume_factors.thetas):
             coefficients = table(mu)
             for index in np.flatnonzero(volume_factors(mu) <= 0):
                 raise RbocpError(

@@ -17,6 +17,9 @@ The *reaction* of a row i is a(1, φ_i), which is what a does to a constant. Pro
     (A g)_i = a(1, φ_i) g_i + Σ_j A_ij (g_j − g_i),
 
 because an offset in g then leaves no round-off where the reaction is zero. The last sum is the *flow*.
+
+For the choice, what does not separate is taken at the reference parameter. Where Dirichlet data do not
+separate, their difference from those at the reference parameter is extended by zero.
 """
 
 from collections.abc import Iterator
@@ -31,7 +34,8 @@ from rbocp.certificates.solvers import SolverType
 from rbocp.control.law import EPSILON
 from rbocp.discrete.affine import MAX_TERMS
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler, Family, summed
+from rbocp.forms.assembly import Assembler, summed
+from rbocp.forms.local_terms import Family, Sum
 from rbocp.forms.tracking import Misfit, Tracking
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta, divides, multiply, power
@@ -55,10 +59,10 @@ class Lifter:
         self,
         assembler: Assembler,
         a: Any,
-        stiffness: Family,
+        stiffness: Sum,
         reference: scipy.sparse.csr_array,
-        source: Family,
-        boundary: Family,
+        source: Sum,
+        boundary: Sum,
         solver_type: SolverType,
     ) -> None:
         numbering = assembler.numbering
@@ -66,10 +70,14 @@ class Lifter:
         self.size = numbering.size  # of the free vertices, which come first
         self.box = assembler.geometry.box
         self._at = assembler.evaluated
-        self.stiffness = stiffness
+        self._frozen = assembler.frozen
+        self._stiffness = stiffness
+        self._source = source
+        self._boundary = boundary
+        self.stiffness = stiffness.separable
         self.reference = reference
-        self.source = source
-        self.boundary = boundary
+        self.source = assembler.frozen(source)
+        self.boundary = boundary.separable
         # Most problems need no solve, so the solver is made on first use.
         self._solver = cache(
             lambda: solver_type(
@@ -80,35 +88,43 @@ class Lifter:
         diagonal = reference.diagonal()
         self.zeros = np.zeros(len(diagonal))
         # With neither a source nor Dirichlet data, the lifting is zero.
-        self.reactions = assembler.reactions(a) if source or boundary else {}
+        self._reactions = assembler.reactions(a) if source or boundary else {}
+        others = [term.reaction for term in stiffness.pointwise if term.reaction is not None]
+        self.reactions = assembler.frozen(Sum(self._reactions, others))
         self.reaction = self._at(self.reactions, self.box.reference) + self.zeros
         self.penalized = (self.reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[: self.size].min())
         self.penalized[self.size :] = False
 
-    def choose(self, tracking: Tracking) -> tuple[Family, Misfit]:
+    def choose(self, tracking: Tracking) -> tuple[Sum, Misfit]:
         """Return the terms of the lifting, and those of the cost that follow from it.
 
         Rank 0 decides alone, so that round-off cannot make the ranks choose differently.
         """
-        lifting = on_root(self.comm, lambda: self._extended_data(tracking.mass))
+        mass = self._frozen(tracking.mass)
+        lifting = on_root(self.comm, lambda: self._extended_data(mass))
         misfit = tracking.misfit(lifting)
         if self.source and misfit.offset:
-            closer = on_root(self.comm, lambda: self._closer_to_target(lifting, misfit, tracking.mass))
+            target, offset = map(self._frozen, misfit)
+            closer = on_root(self.comm, lambda: self._closer_to_target(lifting, target, offset, mass))
             if closer is not None:
                 lifting = closer
                 misfit = tracking.misfit(closer)
         self._solver.cache_clear()  # Its factors may be large.
-        return lifting, misfit
+        return Sum(lifting, self._boundary.pointwise), tracking.lifted(misfit, self._boundary.pointwise)
 
-    def load(self, lifting: Family) -> Family:
-        """Return the terms of f − a(g, ·) on the free vertices."""
+    def load(self, lifting: Sum) -> Sum:
+        """Return the terms of f − a(g, ·). The separable ones are given on the free vertices."""
+        products = [term.times(-1.0) for term in self._stiffness.pointwise_product(lifting)]
+        return Sum(self._separable_load(lifting.separable), self._source.pointwise + products)
+
+    def _separable_load(self, lifting: Family) -> Family:
+        """Do `load` for the separable terms of f, a and g."""
         products = [
             (multiply(s, t), matrix, g) for s, matrix in self.stiffness.items() for t, g in lifting.items()
         ]
         flows = [(theta, -_flow(matrix, g)) for theta, matrix, g in products]
-        # a(1, ·) need not separate into the coefficients of a.
-        reactions = [(multiply(s, t), -r * g) for s, r in self.reactions.items() for t, g in lifting.items()]
-        loads = summed([*self.source.items(), *reactions, *flows])
+        reactions = [(multiply(s, t), -r * g) for s, r in self._reactions.items() for t, g in lifting.items()]
+        loads = summed([*self._source.separable.items(), *reactions, *flows])
         if self.penalized.any():
             # What is left there is the round-off of the data times the penalty, and would swamp the rest.
             sizes = summed((theta, abs(matrix) @ np.abs(g)) for theta, matrix, g in products)
@@ -129,8 +145,10 @@ class Lifter:
             for theta, g in self.boundary.items()
         }
 
-    def _closer_to_target(self, lifting: Family, misfit: Misfit, mass: Family) -> Family | None:
-        """Do step 2: return a lifting that is far closer to the target than this one, if there is one."""
+    def _closer_to_target(
+        self, lifting: Family, target: Family, offset: Family, mass: Family
+    ) -> Family | None:
+        """Do step 2: return a lifting that is far closer to the target than this one, with its m and offset."""
         samples = self.box.random(4, seed=1)
 
         def constant_in_cost(candidate: Family) -> float:
@@ -138,14 +156,14 @@ class Lifter:
             total = 0.0
             for mu in samples:
                 shift = self._at(candidate, mu) - self._at(lifting, mu) + self.zeros
-                change = shift @ (self._at(mass, mu) @ shift / 2 - self._at(misfit.target, mu))
-                total += self._at(misfit.offset, mu) + change
+                change = shift @ (self._at(mass, mu) @ shift / 2 - self._at(target, mu))
+                total += self._at(offset, mu) + change
             return total
 
         candidates = []
         with suppress(RbocpError):  # Any lifting is right; a poor one is only less accurate.
             if not lifting:
-                candidates.append(self._target_level(misfit, mass))
+                candidates.append(self._target_level(target, mass))
             if (states := self._uncontrolled(np.ones_like(self.penalized), mass)) is not None:
                 candidates.append(states)
         best = None
@@ -157,7 +175,7 @@ class Lifter:
                 least = constant
         return best
 
-    def _target_level(self, misfit: Misfit, mass: Family) -> Family:
+    def _target_level(self, target: Family, mass: Family) -> Family:
         """Return the target's mean as a lifting if a reaction hardly pins the state, and otherwise zero.
 
         With so weak a reaction, a small control moves the state far from its ambient value, to the target.
@@ -169,7 +187,7 @@ class Lifter:
         if np.ptp(response) > WEAK * response.mean():
             return {}
         mu = self.box.reference
-        level = np.sum(self._at(misfit.target, mu)) / (self._at(mass, mu).sum() or np.inf)
+        level = np.sum(self._at(target, mu)) / (self._at(mass, mu).sum() or np.inf)
         # The level must account for a part of the load that goes with the reaction, or it is no offset.
         load = np.where(self.reaction != 0, self._at(self.source, mu), 0.0)
         return {1.0: level * ones} if np.abs(load - level * self.reaction).sum() < np.abs(load).sum() else {}

@@ -114,6 +114,31 @@ def on_side(expression: Expr, side: str | None) -> Expr:
     return expression if side is None else rewritten(lowered(expression), restricted)
 
 
+def sides_at_leaves(expression: Expr) -> Expr:
+    """Return the expression with the side of a facet named only on functions, gradients and geometry."""
+    if not named_sides(expression):
+        return expression
+
+    def pushed(node: Expr) -> Expr | None:
+        return on_side(node.ufl_operands[0], node.side()) if isinstance(node, classes.Restricted) else None
+
+    return rewritten(lowered(expression), pushed)
+
+
+def sides_read(expression: Expr, default: str) -> dict[Expr, set[str]]:
+    """Return the sides of a facet that each part reads. Data that name no side read `default`."""
+    sides: dict[Expr, set[str]] = {}
+    for node in unique_post_traversal(expression):
+        match node:
+            case classes.Restricted():
+                sides[node] = {node.side()}
+            case classes.Coefficient() | classes.GeometricQuantity():
+                sides[node] = {default}
+            case _:
+                sides[node] = set().union(*(sides[operand] for operand in node.ufl_operands))
+    return sides
+
+
 def named_sides(expression: Expr) -> set[str]:
     """Return the sides of a facet that the expression reads by name, as ``g("+")`` and ``avg(g)`` do."""
     return {node.side() for node in unique_post_traversal(expression) if isinstance(node, classes.Restricted)}

@@ -10,37 +10,45 @@ import ufl
 
 from rbocp.discrete.outputs import Outputs, check_names
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler, Family
+from rbocp.forms.assembly import Assembler
 from rbocp.forms.inputs import check_form, is_zero
+from rbocp.forms.local_terms import Sum, as_rest
 from rbocp.forms.lowering import Expr, lowered, rewritten
 from rbocp.parallel import from_all
-from rbocp.parameters.theta import ThetaTable
 
 logger = logging.getLogger(__name__)
 
 _ADVICE = "An output is linear in the state, as y * dx is for the trial function y"
 
 
-def assemble_outputs(forms: Mapping[str, Any], assembler: Assembler, table: ThetaTable) -> Outputs:
-    """Check and assemble a user's outputs, and add their coefficients to the `table`. Collective."""
+def assemble_outputs(forms: Mapping[str, Any], assembler: Assembler, lifting: Sum) -> Outputs:
+    """Check and assemble a user's outputs, for a state with this lifting. Collective."""
+    table = assembler.table
     numbering = assembler.numbering
     if len(set(from_all(numbering.comm, repr(list(forms))))) > 1:
         raise RbocpError("the MPI ranks name different outputs, or give them in different orders")
     check_names(forms, table.names)
-    families = [_terms(form, assembler, f"the output {name!r}") for name, form in forms.items()]
+    sums = [_terms(form, assembler, f"the output {name!r}") for name, form in forms.items()]
+    families = [whole.separable for whole in sums]
+    dofs = len(numbering.points)
+    rests = {}
+    for index, whole in enumerate(sums):
+        rests[f"form{index}"] = as_rest(whole.pointwise, table, (dofs,), dofs)
+        rests[f"constant{index}"] = as_rest(whole.pointwise_product(lifting), table, (), dofs)
     rows = [scipy.sparse.csr_array(term[None]) for family in families for term in family.values()]
     return Outputs(
         names=tuple(forms),
         thetas=table.indices([theta for family in families for theta in family]),
         owners=np.arange(len(families), dtype=np.int64).repeat([len(family) for family in families]),
-        forms=scipy.sparse.vstack([Outputs.none(len(numbering.points)).forms, *rows], format="csr"),
+        forms=scipy.sparse.vstack([Outputs.none(dofs).forms, *rows], format="csr"),
+        rests={name: rest for name, rest in rests.items() if rest is not None},
     )
 
 
-def _terms(form: Any, assembler: Assembler, what: str) -> Family:
+def _terms(form: Any, assembler: Assembler, what: str) -> Sum:
     """Return the terms of one output. Either the trial or the test function may stand for the state."""
     if is_zero(form):
-        return {}
+        return Sum({}, [])
     if not isinstance(form, ufl.Form):
         raise RbocpError(
             f"{what} must be a UFL form, got {type(form).__name__}; is a measure such as dx missing?"
@@ -66,7 +74,7 @@ def _terms(form: Any, assembler: Assembler, what: str) -> Family:
     return terms
 
 
-def _depends_on_numbering(form: ufl.Form, terms: Family, assembler: Assembler, what: str) -> bool:
+def _depends_on_numbering(form: ufl.Form, terms: Sum, assembler: Assembler, what: str) -> bool:
     """Tell whether a form has a gradient at a point, or other `terms` once "+" and "-" are exchanged."""
     integrals = form.integrals()
     at_points = (lowered(each.integrand()) for each in integrals if each.integral_type() == "vertex")
@@ -84,5 +92,5 @@ def _depends_on_numbering(form: ufl.Form, terms: Family, assembler: Assembler, w
     ]
     others = assembler.valid_form(ufl.Form(turned), what)
     mu = assembler.geometry.box.random(1)[0]
-    first, second = (assembler.evaluated(family, mu) for family in (terms, others))
+    first, second = (assembler.evaluated(assembler.frozen(whole, mu), mu) for whole in (terms, others))
     return bool(np.abs(first - second).max() > 1e-10 * np.abs(first).max())

@@ -1,22 +1,26 @@
 """A control's data at the vertices of its simplices, in an order that does not depend on the partition."""
 
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 from ufl import classes
 
-from rbocp.control.field import NO_BOUND, with_stand_ins
+from rbocp.control.field import with_stand_ins
+from rbocp.control.field_data import NO_BOUND
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Family, check_finite
-from rbocp.forms.evaluation import at_vertices
+from rbocp.forms.assembly import check_finite
+from rbocp.forms.evaluation import at_vertices, beside_vertices
 from rbocp.forms.geometry import Geometry
+from rbocp.forms.local_terms import Family
 from rbocp.forms.lowering import Expr, named_sides, on_side, rewritten
+from rbocp.forms.programs import Program
 from rbocp.forms.regions import Region
-from rbocp.forms.separation import scalar, separate
+from rbocp.forms.separation import few_terms, scalar, separate
 from rbocp.parallel import from_all
-from rbocp.parameters.box import probed
+from rbocp.parameters.probing import probed
+from rbocp.pointwise.formula import Formula
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +44,27 @@ def finite_limit(limit: Any, mesh: Any) -> Any:
         return None
 
     return rewritten(limit, finite) if isinstance(limit, classes.Expr) else limit
+
+
+def _jumps_across(what: str) -> RbocpError:
+    """Return the error for a datum that differs between the sides of a facet."""
+    return RbocpError(
+        f"{what} jumps across the facets of its measure dS, but names no side; write avg(g), or "
+        "combine g('+') and g('-')"
+    )
+
+
+class Sampled(NamedTuple):
+    """A bound that does not separate, on the simplices of one piece of its control."""
+
+    program: Program
+    data: np.ndarray  # [leaf, simplex, corner], for all simplices
+    valid: np.ndarray  # [simplex, corner]: where it holds
+
+    @property
+    def formula(self) -> Formula:
+        """The formula at all corners."""
+        return self.program.formula(self.data.reshape(len(self.data), self.valid.size))
 
 
 class Sampler:
@@ -77,10 +102,7 @@ class Sampler:
         if not any(region.has_sides for region in self.regions):
             return terms
         if self._differ(terms, self.sample(expression, what, weigh, side="-")):
-            raise RbocpError(
-                f"{what} jumps across the facets of its measure dS, but names no side; write avg(g), or "
-                "combine g('+') and g('-')"
-            )
+            raise _jumps_across(what)
         if named_sides(expression):
             turned = Sampler(self.geometry, [region.turned() for region in self.regions])
             if self._differ(terms, turned.sample(expression, what, weigh)) and self.numbering.comm.rank == 0:
@@ -91,9 +113,17 @@ class Sampler:
                 )
         return terms
 
-    def bound(self, datum: Any, what: str, infinity: float) -> Family:
-        """Return the terms of a bound, which may be `infinity` in places: −inf if lower, inf if upper."""
-        terms = self.terms(finite_limit(datum, self.numbering.mesh), what)
+    def bound(self, datum: Any, what: str, infinity: float) -> tuple[Family, list[Sampled]]:
+        """Return the terms of a bound, and what does not separate in it.
+
+        It may be `infinity` in places: −inf if it is a lower bound, and inf if it is an upper one.
+        """
+        expression = scalar(finite_limit(datum, self.numbering.mesh), what)
+        others: list[Sampled] = []
+        if all(few_terms(piece.pull(expression), what) is not None for piece in self._pieces):
+            terms = self.terms(expression, what)
+        else:
+            terms, others = self._pointwise(expression, what)
         terms = {theta: with_stand_ins(values) for theta, values in terms.items()}
         # A stand-in for infinity may have been multiplied by other data, so it is known by its magnitude.
         unbounded = np.any([np.abs(values) > NO_BOUND**0.9 for values in terms.values()], axis=0)
@@ -105,7 +135,53 @@ class Sampler:
                     f"{infinity} stands for no bound"
                 )
         # A bound of zero has no terms, but is a bound.
-        return terms or {1.0: np.zeros(self.vertices.shape)}
+        return terms or {1.0: np.zeros(self.vertices.shape)}, others
+
+    def _pointwise(self, expression: Expr, what: str) -> tuple[Family, list[Sampled]]:
+        """Sample a bound that does not separate. Only where it is infinite does it get a term."""
+        box = self.geometry.box
+        samples = np.vstack([box.reference, box.random(8)])
+        infinite = np.zeros(self.vertices.shape)
+        found = []
+        for index, piece in enumerate(self._pieces):
+            sides = [
+                self._sampled(index, expression, what, side) for side in "+-"[: 1 + piece.region.has_sides]
+            ]
+            columns = [box.names.index(name) for name in sides[0].program.names]
+            valid = sides[0].valid
+            # [side, sample, corner]
+            values = np.array(
+                [[each.formula(mu[columns])[valid.ravel()] for mu in samples] for each in sides]
+            )
+            with np.errstate(invalid="ignore"):  # What is not finite is refused with its place, later.
+                if (np.abs(values - values[0]) > 1e-10 * np.abs(values).max(axis=2, keepdims=True)).any():
+                    raise _jumps_across(what)
+            unbounded = np.isfinite(values[0]) & (np.abs(values[0]) > NO_BOUND**0.9)
+            if (unbounded != unbounded[0]).any():
+                raise RbocpError(
+                    f"{what} is infinite on a part that moves with the parameters; give a finite number there "
+                    "that the control does not reach"
+                )
+            infinite[valid] = np.where(unbounded[0], np.copysign(NO_BOUND, values[0, 0]), 0.0)
+            found.append(sides[0]._replace(valid=valid & (infinite == 0)))
+        return {1.0: infinite}, found
+
+    def _sampled(self, index: int, expression: Expr, what: str, side: str) -> Sampled:
+        """Sample the leaves of an expression on one piece."""
+        piece = self._pieces[index]
+        region = piece.region
+        program = Program.of(piece.pull(on_side(expression, side if region.has_sides else None)), what)
+        data = np.zeros((len(program.leaves), *self.vertices.shape))
+        for values, leaf in zip(data, program.leaves, strict=True):
+            # A jump may come to lie on a vertex, and each cell must then get its own side's value.
+            evaluate = beside_vertices if leaf.in_condition else at_vertices
+            values[self._rows[index]] = self.numbering.gather(
+                evaluate(region, leaf.expression, what, side=side)
+            )
+            values[:] = values[self._sorting]
+        valid = np.zeros(self.vertices.shape, bool)
+        valid[self._rows[index]] = True
+        return Sampled(program, data, valid[self._sorting])
 
     def sample(self, expression: Expr, what: str, weigh: bool, side: str = "+") -> Family:
         """Return the terms of a scalar, unchecked. On inner facets, data that name no side read `side`."""

@@ -27,9 +27,11 @@ Terms = dict[Theta, Expr]
 # Limits that keep a refusal quick: the products formed for one expression, and the length of one θ as text.
 MAX_PRODUCTS = 40 * MAX_TERMS
 MAX_THETA = 100_000
+# What has more terms than this is evaluated point by point where that is possible, since each term is compiled.
+FEW_TERMS = 100
 
 # The operations of a coefficient, by the name of their class in UFL.
-_OPERATIONS = {
+OPERATIONS = {
     "Sqrt": "sqrt", "Exp": "exp", "Ln": "log", "Sin": "sin", "Cos": "cos", "Tan": "tan", "Sinh": "sinh",
     "Cosh": "cosh", "Tanh": "tanh", "Asin": "asin", "Acos": "acos", "Atan": "atan", "Atan2": "atan2",
     "Erf": "erf", "Abs": "abs", "MinValue": "min", "MaxValue": "max", "Conditional": "if", "LT": "lt",
@@ -53,6 +55,10 @@ class _Inseparable(Exception):
     """No rule splits the part of an expression that is this exception's argument."""
 
 
+class _TooLarge(RbocpError):
+    """An expression has too many terms, or takes too much work to separate."""
+
+
 def scalar(value: Any, what: str) -> Expr:
     """Check a user's datum, and return it as a UFL scalar. Messages call it `what`."""
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
@@ -72,7 +78,7 @@ def scalar(value: Any, what: str) -> Expr:
 def coefficient(value: Any, what: str) -> Theta:
     """Check a user's datum that may depend on the parameters alone, and return it as a function of μ."""
     expression = scalar(value, what)
-    theta = as_theta(_written_out(expression, what))
+    theta = as_theta(checked_written_out(expression, what))
     if theta is None:
         raise RbocpError(f"{what} may depend on the parameters but not on x; got {shown(expression)}")
     return _finite(theta, what) if isinstance(theta, float) else theta
@@ -83,12 +89,23 @@ def separate(expression: Expr, what: str) -> Terms:
     if not has_parameters(expression):
         return {} if isinstance(expression, classes.Zero) else {1.0: expression}
     try:
-        return _Splitter().split(_written_out(expression, what))
+        return _Splitter().split(checked_written_out(expression, what))
     except _Inseparable as error:
         raise RbocpError(
             f"in {what}, the term {shown(error.args[0])} does not separate into a sum of "
-            "(function of the parameters) * (function of x). Rewrite it as one, or approximate it by one"
+            "(function of the parameters) * (function of x). It must in actuators, and in the gain and the "
+            "weight of a control; rewrite it as such a sum"
         ) from None
+
+
+def few_terms(expression: Expr, what: str) -> Terms | None:
+    """Return the terms of a scalar as `separate` does, or None if it has more than FEW_TERMS or none."""
+    if not has_parameters(expression):
+        return separate(expression, what)
+    try:
+        return _Splitter(FEW_TERMS).split(checked_written_out(expression, what))
+    except (_Inseparable, _TooLarge):
+        return None
 
 
 def has_parameters(expression: Expr) -> bool:
@@ -122,7 +139,7 @@ def factored(expression: Expr) -> tuple[float, Expr]:
 def check_count(count: int, limit: int = MAX_TERMS) -> None:
     """Raise if the number of terms, or another measure of a form's size, is above its limit."""
     if count > limit:
-        raise RbocpError(
+        raise _TooLarge(
             f"a form is too large to separate within the limit of {MAX_TERMS} terms; "
             "look for high powers or long products of sums that mix parameters and x"
         )
@@ -135,7 +152,7 @@ def _finite(number: float, what: str) -> float:
     return number
 
 
-def _written_out(expression: Expr, what: str) -> Expr:
+def checked_written_out(expression: Expr, what: str) -> Expr:
     """Write out a user's scalar. UFL works out operations on numbers meanwhile, and that may fail."""
     try:
         return written_out(expression)
@@ -146,7 +163,8 @@ def _written_out(expression: Expr, what: str) -> Expr:
 class _Splitter:
     """Splits expressions into terms. It remembers each part, so that shared parts cost once."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int = MAX_TERMS) -> None:
+        self._limit = limit  # of the terms of any part
         self._seen: set[Expr] = set()
         self._uniform: dict[Expr, Theta | None] = {}  # each part as a function of μ; None if it varies in x
         self._parametric: set[Expr] = set()  # the parts that hold a parameter
@@ -182,6 +200,7 @@ class _Splitter:
                 self._terms[node] = self._operator(node, parts)
             except _Inseparable:
                 self._terms[node] = self._by_cases(node)
+            check_count(len(self._terms[node]), self._limit)
         return self._terms[node]
 
     def _operator(self, node: Expr, parts: list[Terms]) -> Terms:
@@ -252,6 +271,7 @@ class _Splitter:
             check_count(int(exponent))
             terms = _centred(terms, node)
             half = self._power(terms, exponent // 2, node)
+            check_count(len(half), self._limit)
             square = self._product(half, half)
             return self._product(square, terms) if exponent % 2 else square
         theta, term = _as_product(terms, node)
@@ -290,7 +310,7 @@ def _node_as_theta(node: Expr, operands: list[Any]) -> Theta | None:
             return power(*operands)
         case classes.Restricted():
             return operands[0]
-    operation = _OPERATIONS.get(type(node).__name__)
+    operation = OPERATIONS.get(type(node).__name__)
     return apply(operation, *operands) if operation else None
 
 

@@ -12,18 +12,31 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from rbocp.discrete.affine import MAX_TERMS
 from rbocp.errors import RbocpError
-from rbocp.forms.assembly import Assembler, Family
+from rbocp.forms.assembly import Assembler
 from rbocp.forms.definition import Observation
 from rbocp.forms.evaluation import at_quadrature
+from rbocp.forms.local_terms import Family, LocalTerm, Sum
 from rbocp.forms.lowering import Expr, on_side
+from rbocp.forms.programs import Program
 from rbocp.forms.regions import Region, estimated_degree
-from rbocp.forms.separation import Terms, as_theta, factored, has_parameters, scalar, separate
+from rbocp.forms.separation import (
+    FEW_TERMS,
+    Terms,
+    as_expression,
+    as_theta,
+    factored,
+    few_terms,
+    has_parameters,
+    scalar,
+)
 from rbocp.parameters.centring import centred
 from rbocp.parameters.theta import Theta, multiply
 
 _TARGET = "the target of an observation"
 _WEIGHT = "the weight of an observation"
+_OBSERVATION = "an observation"
 
 
 class _Part(NamedTuple):
@@ -31,8 +44,10 @@ class _Part(NamedTuple):
 
     region: Region
     side: str | None
-    weight: Terms  # with the change of measure
-    target: Terms
+    whole_weight: Expr  # with the change of measure
+    whole_target: Expr
+    weight: Terms | None  # None if it does not separate into a few terms
+    target: Terms | None
     weight_is_fixed: bool  # whether the user's weight holds no parameter
 
     def product(self, *factors: tuple[Theta, Expr]) -> tuple[Theta, Expr, Region]:
@@ -46,11 +61,20 @@ class _Part(NamedTuple):
         return theta, integrand, self.region
 
 
+def _too_many(weight: Terms, target: Terms, lifting: Family) -> bool:
+    """Tell whether the misfit's square would have hundreds of terms to compile, or more than the limit."""
+
+    def products(count: int) -> int:
+        return len(weight) * count * (count + 1) // 2
+
+    return products(len(target)) > 2 * FEW_TERMS or products(len(target | lifting)) > MAX_TERMS
+
+
 class Misfit(NamedTuple):
     """The terms of the cost that depend on the lifting."""
 
-    target: Family  # m, on all vertices
-    offset: Family
+    target: Sum  # m, on all vertices
+    offset: Sum
 
 
 class Tracking:
@@ -62,26 +86,55 @@ class Tracking:
         self.parts = [part for observation in observations for part in self._parts(observation)]
         y = ufl.TrialFunction(self.numbering.space)
         v = ufl.TestFunction(self.numbering.space)
-        integrals = [
-            part.product(weight, (1.0, on_side(y, part.side) * on_side(v, part.side)))
-            for part in self.parts
-            for weight in part.weight.items()
-        ]
-        self.mass = assembler.separated(integrals, _WEIGHT)
+        integrals = []
+        pointwise = []
+        for part in self.parts:
+            product = on_side(y, part.side) * on_side(v, part.side)
+            if part.weight is None:
+                pointwise += assembler.pointwise(Program.of(part.whole_weight, _WEIGHT), product, part.region)
+            else:
+                integrals += [part.product(weight, (1.0, product)) for weight in part.weight.items()]
+        self.mass = Sum(assembler.separated(integrals, _WEIGHT), pointwise)
 
     def misfit(self, lifting: Family) -> Misfit:
         """Return m(v) = ∫ weight d v and offset = ½ ∫ weight d², with d = target − lifting."""
         v = ufl.TestFunction(self.numbering.space)
         loads = []
         offsets = []
+        other_loads = []
+        other_offsets = []
         for part in self.parts:
-            terms = list(self._difference(part, lifting))
+            test = on_side(v, part.side)
+            if part.weight is None or part.target is None or _too_many(part.weight, part.target, lifting):
+                difference = self._whole_difference(part, lifting)
+                load = Program.of(part.whole_weight * difference, _OBSERVATION)
+                square = Program.of(part.whole_weight * difference**2, _OBSERVATION)
+                other_loads += self.assembler.pointwise(load, test, part.region)
+                other_offsets += self.assembler.pointwise(square, ufl.as_ufl(0.5), part.region)
+                continue
+            terms = list(self._difference(part, part.target, lifting))
             for weight, (index, term) in itertools.product(part.weight.items(), enumerate(terms)):
-                loads.append(part.product(weight, term, (1.0, on_side(v, part.side))))
+                loads.append(part.product(weight, term, (1.0, test)))
                 # ½ (Σ d_i)² = Σ ½ d_i² + Σ_{j<i} d_i d_j
                 offsets.append(part.product(weight, term, term, (0.5, ufl.as_ufl(1.0))))
                 offsets += [part.product(weight, term, other) for other in terms[:index]]
-        return Misfit(self.assembler.separated(loads, _TARGET), self.assembler.separated(offsets, _TARGET))
+        return Misfit(
+            Sum(self.assembler.separated(loads, _TARGET), other_loads),
+            Sum(self.assembler.separated(offsets, _TARGET), other_offsets),
+        )
+
+    def lifted(self, misfit: Misfit, lifts: list[LocalTerm]) -> Misfit:
+        """Add to the lifting terms g that do not separate: m loses M g, and the offset gains ½ gᵀM g − mᵀg."""
+        g = Sum({}, lifts)
+        observed = self.mass.pointwise_product(g)
+        squares = [term.times(0.5) for term in Sum({}, observed).pointwise_product(g)]
+        linear = [term.times(-1.0) for term in misfit.target.pointwise_product(g)]
+        return Misfit(
+            misfit.target._replace(
+                pointwise=misfit.target.pointwise + [term.times(-1.0) for term in observed]
+            ),
+            misfit.offset._replace(pointwise=misfit.offset.pointwise + squares + linear),
+        )
 
     def weight_samples(self) -> Family:
         """Return the distinct values of the weights whose sign could depend on μ, and check the others now.
@@ -115,30 +168,40 @@ class Tracking:
         weight = scalar(observation.weight, _WEIGHT)
         # One rule for M, m and the offset makes them the expansion of one sum of squares.
         integrand = weight * (ufl.TrialFunction(self.numbering.space) - target) ** 2
-        for region in Region.all_of(self.numbering.mesh, observation.measure, "an observation"):
+        for region in Region.all_of(self.numbering.mesh, observation.measure, _OBSERVATION):
             region = region.with_positive_rule(integrand, min(estimated_degree(integrand), 20))
             sides: list[str | None] = ["+", "-"] if region.has_sides else [None]
             for piece, side in itertools.product(self.assembler.geometry.pieces(region), sides):
+                whole_weight = piece.weigh(weight if side is None else on_side(weight, side) / 2)
+                whole_target = piece.pull(on_side(target, side))
                 yield _Part(
                     piece.region,
                     side,
-                    separate(piece.weigh(weight if side is None else on_side(weight, side) / 2), _WEIGHT),
-                    separate(piece.pull(on_side(target, side)), _TARGET),
+                    whole_weight,
+                    whole_target,
+                    few_terms(whole_weight, _WEIGHT),
+                    few_terms(whole_target, _TARGET),
                     weight_is_fixed=not has_parameters(weight),
                 )
 
-    def _difference(self, part: _Part, lifting: Family) -> Iterator[tuple[Theta, Expr]]:
+    def _whole_difference(self, part: _Part, lifting: Family) -> Expr:
+        """Return target − lifting as one expression."""
+        mesh = self.numbering.mesh
+        terms = (as_expression(mesh, theta) * self._sum([], nodal, part) for theta, nodal in lifting.items())
+        return part.whole_target - sum(terms)
+
+    def _difference(self, part: _Part, target: Terms, lifting: Family) -> Iterator[tuple[Theta, Expr]]:
         """Yield the terms of target − lifting. What would cancel between them is subtracted within one.
 
         A term is a sum of formulas from the target, and of a P1 function that takes all that is nodal. Its
         numbers are Constants, so that other values need no new kernel.
         """
-        for theta, shares in centred({*part.target, *lifting}, self.assembler.geometry.box).items():
+        for theta, shares in centred({*target, *lifting}, self.assembler.geometry.box).items():
             formulas = []
             nodal = np.zeros(len(self.numbering.points))
             for source, share in shares:
                 nodal -= share * lifting.get(source, 0.0)
-                term = part.target.get(source, ufl.as_ufl(0.0))
+                term = target.get(source, ufl.as_ufl(0.0))
                 if isinstance(number := as_theta(term), float):
                     nodal += share * number
                 else:

@@ -2,17 +2,22 @@
 
 import logging
 import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from rbocp.certificates.stability import RayleighBound, Stability
 from rbocp.control.law import EPSILON
-from rbocp.discrete.affine import AffineMatrix, is_symmetric
+from rbocp.discrete.affine import is_symmetric
 from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
 from rbocp.full.eigenvalues import Matrix, Pencil, is_definite
 from rbocp.parameters.box import ParameterValue, named
+from rbocp.parameters.probing import ALL_CORNERS, lowest_corner, probes
+from rbocp.parameters.theta import ThetaTable
+from rbocp.pointwise.coefficient import blame
 
 logger = logging.getLogger(__name__)
 
@@ -26,32 +31,60 @@ def _symmetric(matrix: Matrix) -> Matrix:
     return ((matrix + matrix.T) / 2).tocsr()
 
 
-def not_coercive(mu: ParameterValue) -> RbocpError:
-    """Return the error for a form that is not coercive at μ."""
-    return RbocpError(f"the form a is not coercive at {mu}; check its signs and the parameters' ranges")
+def not_coercive(mu: ParameterValue, culprit: str = "") -> RbocpError:
+    """Return the error for a form that is not coercive at μ, with the words of `blame`."""
+    return RbocpError(
+        f"the form a is not coercive at {mu}{culprit}; check its signs and the parameters' ranges"
+    )
 
 
 def check_coercive(operators: Operators, mu: ParameterValue) -> None:
     """Raise unless a factorization shows the form a to be coercive at μ."""
-    if not is_definite(_symmetric(operators.stiffness(operators.table(mu))), margin=1e-13):
-        raise not_coercive(mu)
+    theta = operators.table(mu)
+    if not is_definite(_symmetric(operators.stiffness(theta)), margin=1e-13):
+        raise not_coercive(mu, blame(operators.stiffness.coefficients, theta))
+
+
+class _Terms(NamedTuple):
+    """The matrices whose factors a `Comparison` gives, and those factors at the reference parameter."""
+
+    matrices: list[Matrix]
+    reference: np.ndarray
 
 
 class Analysis:
     """The eigenproblems of one problem against its inner product X, on one rank.
 
-    `default_product` says that X is the symmetric part of a at the reference parameter. `least` is a λ with
-    X ≥ λ diag(X), if one is known already.
+    `default_product` says that X is the symmetric part of a at the reference parameter. `envelopes` are
+    those of `Discretized`. `least` is a λ with X ≥ λ diag(X), if one is known already.
     """
 
-    def __init__(self, operators: Operators, default_product: bool, least: float | None = None) -> None:
+    def __init__(
+        self,
+        operators: Operators,
+        envelopes: Mapping[str, Sequence[Matrix]],
+        default_product: bool,
+        least: float | None = None,
+    ) -> None:
         self.operators = operators
+        self.envelopes = envelopes
         self.default_product = default_product
         self.dimension = operators.space.dimension
         self.pencil = Pencil(operators.product, self.dimension)
         self.diagonal = scipy.sparse.diags_array(operators.product.diagonal()).tocsr()
         self.least = least or 1 / self.pencil.largest(self.diagonal)
-        self.reference = operators.table(operators.box.reference)
+        self.reference = operators.reference
+
+    def _terms(self, name: str) -> _Terms:
+        """Return the terms of "stiffness" or "observation"."""
+        matrix = getattr(self.operators, name)
+        matrices = list(matrix.matrices())
+        for term, envelope in zip(
+            matrix.rest.terms if matrix.rest else (), self.envelopes[name], strict=True
+        ):
+            matrices += [matrix.with_values(term.unscaled(self.reference)), envelope]
+        others = np.tile([1.0, 0.0], len(self.envelopes[name]))
+        return _Terms(matrices, np.concatenate([self.reference[matrix.thetas], others]))
 
     def _round_off(self, term: Matrix) -> float:
         """Return a δ such that entries wrong by 1e-13 of their size change the term by at most δ·diag(X)."""
@@ -62,11 +95,10 @@ class Analysis:
         return is_definite(_symmetric(term) + self._round_off(term) * self.diagonal)
 
     def _ranges(
-        self, family: AffineMatrix, sums_to_product: bool = False
+        self, family: _Terms, sums_to_product: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return per term the ends of its Rayleigh quotient's range, and its sign: 0 if it is indefinite."""
-        terms = family.matrices()
-        theta = self.reference[family.thetas]
+        terms, theta = family
         signs = np.array([1 if self._semidefinite(t) else -1 if self._semidefinite(-t) else 0 for t in terms])
         # What round-off may make of an eigenvalue that is zero.
         zeros = np.array([2 * self._round_off(term) / self.least for term in terms])
@@ -106,28 +138,41 @@ class Analysis:
     def coercivity(self) -> RayleighBound:
         """Bound β(μ): by min-theta where that applies, and otherwise by the successive constraint method."""
         operators = self.operators
-        low, high, signs = self._ranges(operators.stiffness, self.default_product)
-        probes = operators.box.probes()
-        thetas = np.array([operators.table(mu)[operators.stiffness.thetas] for mu in probes])
-        values = [1 - self._slack if self.default_product else self._anchor(probes[0])[0]]
-        bound = RayleighBound(low, high, thetas[:1], np.array(values))
+        box = operators.box
+        terms = self._terms("stiffness")
+        low, high, signs = self._ranges(terms, self.default_product)
+        values = [1 - self._slack if self.default_product else self._anchor(box.reference)[0]]
+        bound = RayleighBound(low, high, terms.reference[None], np.array(values))
+        if operators.stiffness.rest is not None:  # Where this bound fails, a certificate factors A(μ).
+            return bound
+
+        of_a = ThetaTable(box.names, [operators.table.thetas[index] for index in operators.stiffness.thetas])
+        is_large = len(box) > ALL_CORNERS
+        samples = probes(box, of_a.thetas)
+        if is_large:
+            samples = np.vstack([samples, lowest_corner(box, lambda mu: bound(of_a(mu)))])
+        thetas = np.array(list(map(of_a, samples)))
         lower = np.array([bound(theta) for theta in thetas])
         if (lower > 0).all() and ((thetas * signs > 0).all() or (thetas == thetas[0]).all()):
             return bound
 
         # Add an anchor where the lower bound is worst. Its eigenvector gives upper bounds at all probes.
         chosen = [0]
-        upper = np.full(len(probes), np.inf)
+        upper = np.full(len(samples), np.inf)
         ratios = np.where(lower > 0, 0.0, lower)
         ratios[0] = 1.0
-        while len(chosen) < min(MAX_ANCHORS, len(probes)) and ratios.min() < SHARPNESS:
+        while len(chosen) < min(MAX_ANCHORS, len(samples)) and ratios.min() < SHARPNESS:
             chosen.append(int(ratios.argmin()))
-            value, quotients = self._anchor(probes[chosen[-1]])
+            value, quotients = self._anchor(samples[chosen[-1]])
             values.append(value)
             bound = RayleighBound(low, high, thetas[chosen], np.array(values))
             upper = np.minimum(upper, thetas @ quotients)
             for index in np.flatnonzero(upper <= 0):
-                raise not_coercive(named(operators.box.names, probes[index]))
+                raise not_coercive(named(box.names, samples[index]))
+            if is_large:  # This vector may show more at a corner that is no probe.
+                corner = lowest_corner(box, lambda mu, quotients=quotients: of_a(mu) @ quotients)  # type: ignore[misc]
+                if of_a(corner) @ quotients <= 0:
+                    raise not_coercive(named(box.names, corner.tolist()))
             for index in np.flatnonzero(lower < SHARPNESS * upper):
                 lower[index] = bound(thetas[index])
             ratios = lower / upper
@@ -149,11 +194,11 @@ class Analysis:
 
     def _observation(self) -> RayleighBound:
         """Bound −C²(μ) from below."""
-        family = self.operators.observation
-        theta = self.reference[family.thetas]
-        low, high, _ = self._ranges(family)
+        terms = self._terms("observation")
+        theta = terms.reference
+        low, high, _ = self._ranges(terms)
         top = (
-            self.pencil.largest(family(self.reference))
+            self.pencil.largest(self.operators.observation(self.reference))
             if len(theta) > 1
             else np.maximum(theta * low, theta * high).sum()
         )
@@ -191,17 +236,20 @@ class Analysis:
             if self.default_product
             else self.pencil.largest(_symmetric(operators.stiffness(self.reference)))
         )
-        sizes = np.max([np.abs(operators.table(mu)) for mu in operators.box.probes()], axis=0)
+        sizes = np.max([np.abs(operators.table(mu)) for mu in probes(operators.box)], axis=0)
         # A coefficient that all but vanishes at the reference parameter is represented by its size.
         typical = np.where(
             np.abs(self.reference) > 1e-3 * sizes, self.reference, np.where(sizes > 0, sizes, 1.0)
         )
+        skew = [self._skew_norm(term) for term in operators.stiffness.matrices()]
+        # An envelope bounds the skew part of its term too.
+        skew += [norm for high in coercivity.high[len(skew) + 1 :: 2] for norm in (0.0, high)]
         return Stability(
             coercivity=coercivity,
             continuity=RayleighBound(
                 coercivity.low, coercivity.high, -coercivity.anchors[:1], np.array([-top])
             ),
-            skew=np.array([self._skew_norm(term) for term in operators.stiffness.matrices()]),
+            skew=np.array(skew),
             observation=self._observation(),
             typical=typical,
             envelopes=self._envelopes(typical),

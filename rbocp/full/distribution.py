@@ -5,9 +5,8 @@ an entry appears. Loads are the sum of the ranks' parts, so a product of the two
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -16,7 +15,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rbocp.control.channel import Layout
-from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.discrete.affine import AffineMatrix
 from rbocp.discrete.operators import Operators
 from rbocp.parallel import from_all, meet
 
@@ -28,6 +27,19 @@ def _total(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
     meet(comm)
     comm.Allgather(part.reshape(-1), parts)
     return parts.sum(axis=0)
+
+
+class Rows(NamedTuple):
+    """Some rows of a matrix."""
+
+    matrix: AffineMatrix
+    entries: np.ndarray | slice  # their places in its pattern
+    indices: np.ndarray
+    indptr: np.ndarray
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        """Return their entries for these coefficients."""
+        return self.matrix.values(theta)[self.entries]
 
 
 class Distribution:
@@ -61,47 +73,39 @@ class Distribution:
             meet(comm)
             self._vector = PETSc.Vec().createGhost(self.places[ghosts], (self.owned, n), comm=comm)
         self.nodal = operators.nodal if self.serial else [c.nodal(self.layout) for c in operators.channels]
-        self.source, self.target = (
-            AffineArray(load.thetas, self._padded(load.terms[:, self.mine]))
-            for load in (operators.source, operators.target)
-        )
-        self.lumped = self._padded(operators.space.lumped[self.mine])
+        self.lumped = self.share(operators.space.lumped)
         # Where M's diagonal lies among its entries.
         self._diagonal = np.flatnonzero(
             self.observation.indices == self.mine.repeat(np.diff(self.observation.indptr))
         )
         self._observed: tuple[np.ndarray, scipy.sparse.csr_array] | None = None
 
-    def _rows(self, matrix: AffineMatrix) -> AffineMatrix:
+    def _rows(self, matrix: AffineMatrix) -> Rows:
         """Return the owned rows of a matrix."""
         if self.serial:
-            return matrix
+            return Rows(matrix, slice(None), matrix.indices, matrix.indptr)
         numbered = scipy.sparse.csr_array((np.arange(len(matrix.indices)), matrix.indices, matrix.indptr))
         entries = numbered[self.mine]
-        return replace(
-            matrix, terms=matrix.terms[:, entries.data], indices=entries.indices, indptr=entries.indptr
-        )
+        return Rows(matrix, entries.data, entries.indices, entries.indptr)
 
-    def global_rows(self, matrix: AffineMatrix, theta: np.ndarray) -> scipy.sparse.csr_array:
+    def global_rows(self, matrix: Rows, theta: np.ndarray) -> scipy.sparse.csr_array:
         """Return the owned rows, with PETSc's column numbers."""
         if self.serial:
-            return matrix(theta)
-        data = theta[matrix.thetas] @ matrix.terms, self.places[matrix.indices], matrix.indptr
+            return matrix.matrix(theta)
+        data = matrix.values(theta), self.places[matrix.indices], matrix.indptr
         rows = scipy.sparse.csr_array(data, shape=(self.owned, self.operators.size))
         rows.sort_indices()
         return rows
 
-    def local_rows(self, matrix: AffineMatrix, theta: np.ndarray) -> scipy.sparse.csr_array:
+    def local_rows(self, matrix: Rows, theta: np.ndarray) -> scipy.sparse.csr_array:
         """Return the map from a local state to a local load."""
         indptr = np.pad(matrix.indptr, (0, self.layout.size - self.owned), mode="edge")
         columns = matrix.indices if self.serial else self.layout.dofs[matrix.indices]
-        return scipy.sparse.csr_array(
-            (theta[matrix.thetas] @ matrix.terms, columns, indptr), shape=(self.layout.size,) * 2
-        )
+        return scipy.sparse.csr_array((matrix.values(theta), columns, indptr), shape=(self.layout.size,) * 2)
 
     def observed(self, theta: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         """Return the local entries that the observation sees at this μ, and M on them."""
-        data = theta[self.observation.thetas] @ self.observation.terms
+        data = self.observation.values(theta)
         seen = np.flatnonzero(self.spread(data[self._diagonal]) > 0)
         if self._observed is None or not np.array_equal(seen, self._observed[0]):
             numbered = self.local_rows(self.observation, theta)
@@ -112,9 +116,9 @@ class Distribution:
             (data[entries.data], entries.indices, entries.indptr), entries.shape
         )
 
-    def _padded(self, owned: np.ndarray) -> np.ndarray:
-        """Return a local load from its owned entries."""
-        return np.concatenate([owned, np.zeros((*owned.shape[:-1], self.layout.size - self.owned))], axis=-1)
+    def share(self, load: np.ndarray) -> np.ndarray:
+        """Return this rank's part of a whole load, as a local one."""
+        return load if self.serial else np.pad(load[self.mine], (0, self.layout.size - self.owned))
 
     def summed(self, load: np.ndarray) -> np.ndarray:
         """Return the owned entries of a load, summed over the ranks' parts."""

@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from rbocp.backend import compiled_object
 from rbocp.certificates.certifier import Certifier
+from rbocp.certificates.comparison import Comparison
 from rbocp.certificates.stability import RayleighBound
 from rbocp.compilation_log import new_stretch
 from rbocp.control.channel import NONE
@@ -23,13 +24,14 @@ from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler
 from rbocp.forms.channels import BUILDERS
 from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Observation, Parameter, box_of
-from rbocp.forms.discretization import at_reference, check_data, discretize, report_unused
+from rbocp.forms.discretization import at_reference, discretize, report_unused
 from rbocp.forms.functions import control_function
 from rbocp.forms.geometry import Geometry
 from rbocp.forms.inputs import Inputs, check_form, check_numbers, check_space, fresh_ghosts, is_zero
 from rbocp.forms.moved_mesh import moved_space
 from rbocp.forms.numbering import Numbering
 from rbocp.forms.separation import coefficient
+from rbocp.full.checks import check_data, check_rests
 from rbocp.full.constants import Analysis, check_coercive
 from rbocp.full.eigenvalues import is_definite
 from rbocp.full.solvers import PetscSolver
@@ -88,9 +90,11 @@ class Problem:
     set. The state is scalar and P1, on intervals, triangles or tetrahedra. Call `solve` for one finite
     element solution, or give the problem to `greedy` for a reduced model.
 
-    Forms and data may hold a `Parameter` wherever they separate into a sum of (function of the parameters) ·
-    (function of x). Each term is assembled once, here. So the values of Constants and Functions are read
-    now, and later changes to them have no effect.
+    Forms and data may hold a `Parameter` in any way. What separates into a sum of (function of the
+    parameters) · (function of x) is assembled once, here. Any other term, such as a source that moves, is
+    stored point by point: full solves and certificates take it exactly, and reduced solves interpolate it.
+    Only actuators, and the gain and the weight of a control, must separate. The values of Constants and
+    Functions are read now, and later changes to them have no effect.
 
     Under MPI, all ranks must construct the problem and call its methods together, with the same numbers and
     Constants. Every rank gets the same results.
@@ -142,9 +146,9 @@ class Problem:
     Raises
     ------
     RbocpError
-        If an argument is invalid: for instance, a form is nonlinear or does not separate, a measure selects
-        nothing, data hold NaN, `a` is not coercive, or no control is admissible. Data are checked at the
-        reference parameter, at up to 64 corners of the box and at 100 points inside.
+        If an argument is invalid: for instance, a form is nonlinear, a measure selects nothing, data hold
+        NaN, `a` is not coercive, or no control is admissible. Data are checked at the reference parameter,
+        at corners of the box and at points inside.
 
     Examples
     --------
@@ -214,7 +218,9 @@ class Problem:
                 with fresh_ghosts(self.mesh, inputs):
                     numbering = Numbering(self.space, self._fixed_dofs(inputs.bcs))
                     self._assembler = Assembler(Geometry(numbering, inputs.geometry, self.parameters))
-                    self._operators = discretize(inputs, self._assembler, is_definite, PetscSolver)
+                    self._operators, self._envelopes = discretize(
+                        inputs, self._assembler, is_definite, PetscSolver
+                    )
             except RecursionError:
                 raise RbocpError(
                     "an expression is nested deeper than Python's recursion limit allows UFL to go; write a "
@@ -227,6 +233,7 @@ class Problem:
 
             self._default_product = inner_product is None
             self._least, self._coercivity = on_root(self.comm, self._analyse)
+            on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity))
             self._solver = FullSolver(self._operators, numbering.owners, self.comm)
 
     def _fixed_dofs(self, bcs: list[fem.DirichletBC]) -> np.ndarray:
@@ -241,8 +248,13 @@ class Problem:
 
     def _analyse(self) -> tuple[float, RayleighBound]:
         """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
-        analysis = Analysis(self._operators, self._default_product)
+        analysis = Analysis(self._operators, self._envelopes, self._default_product)
         return analysis.least, analysis.coercivity()
+
+    def _least_coercivity(self, theta: np.ndarray) -> float:
+        """Return a lower bound on the coercivity that needs no factorization. It may be negative."""
+        operators = self._operators
+        return Comparison(operators.stiffness, operators, theta, self._least).lower(self._coercivity)
 
     @cached_property
     def _certifier(self) -> Certifier:
@@ -254,7 +266,7 @@ class Problem:
         sobolev = at_reference(terms, self._assembler)[: self.unknowns, : self.unknowns]
         stability = on_root(
             self.comm,
-            lambda: Analysis(self._operators, self._default_product, self._least).stability(
+            lambda: Analysis(self._operators, self._envelopes, self._default_product, self._least).stability(
                 self._coercivity, sobolev, self._supplied
             ),
         )
@@ -272,9 +284,11 @@ class Problem:
 
     def __repr__(self) -> str:
         kinds = " + ".join(channel.kind for channel in self._operators.channels)
+        count = len(self._operators.coefficients)
+        others = f"{count} coefficient(s) that do not separate, " if count else ""
         return (
             f"Problem({self.parameters}; {self.unknowns} unknowns in {self.mesh.topology.dim}D, "
-            f"{len(self._operators.stiffness.thetas)} terms in a, control: {kinds})"
+            f"{len(self._operators.stiffness.thetas)} terms in a, {others}control: {kinds})"
         )
 
     def solve(self, mu: Any, *, extrapolate: bool = False, max_iterations: int = MAX_STEPS) -> Solution:
@@ -322,8 +336,9 @@ class Problem:
             mu = self.parameters.value(mu, extrapolate)
             theta = operators.theta(mu)
             check_shared(self.comm, np.asarray(mu), "parameter value")
+            operators.check_rests(theta)
             # A positive lower bound proves coercivity at once. Without one, the matrix itself is tested.
-            if self._coercivity(theta[operators.stiffness.thetas]) <= 0:
+            if self._least_coercivity(theta) <= 0:
                 on_root(self.comm, lambda: check_coercive(operators, mu))
             optimum = self._solver.solve(theta, max_iterations)
         return Solution(DiscreteSolution(operators, mu, theta, optimum), self.comm)

@@ -55,8 +55,8 @@ class FullSystem:
         law = distribution.operators.law(theta, [nodal.at(theta) for nodal in distribution.nodal])
         self.respond = law.respond
         self.alpha = law.alpha
-        self.f = distribution.source(theta)
-        self.m = distribution.target(theta)
+        self.f = distribution.share(distribution.operators.source(theta))
+        self.m = distribution.share(distribution.operators.target(theta))
         self.observed, self.M = distribution.observed(theta)
         self.y = np.zeros(len(self.observed))
         self.subspace = Subspace(self.M, distribution.layout, memory)

@@ -14,7 +14,7 @@ from rbocp.errors import RbocpError
 from rbocp.files import atomic_write
 
 FORMAT = "rbocp model"
-VERSION = 2
+VERSION = 3
 MAX_HEADER_CHARACTERS = 16_000_000
 MAX_NESTING = 100
 MAX_ARRAYS = 100_000

@@ -354,7 +354,9 @@ class ReducedModel:
         columns = len(self.parameters) + last.dimension
         contents = replace(
             self._contents,
-            reduced=ReducedProblem(reduced.basis.truncated(last.dimension), starts[:, :columns].copy()),
+            reduced=ReducedProblem(
+                reduced.basis.truncated(last.dimension, iterations), starts[:, :columns].copy()
+            ),
             history=self.history[:iterations],
             stop_reason=StopReason.MAX_ITERATIONS,
             message=f"cut to {iterations} of {self.iterations} iterations",

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -16,14 +17,16 @@ from rbocp.certificates.stability import Stability
 from rbocp.control.archive import Reader, arrays_of
 from rbocp.control.kinds import KINDS
 from rbocp.discrete.identity import fingerprint
-from rbocp.discrete.operators import Operators
+from rbocp.discrete.operators import Operators, within
 from rbocp.discrete.outputs import QUANTITIES, check_names
 from rbocp.errors import RbocpError
 from rbocp.model import container
 from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
+from rbocp.model.rest_storage import read_modes, read_rests, rests_arrays, rests_header
 from rbocp.parameters.box import Box, Range
 from rbocp.parameters.theta import ThetaTable, from_json
+from rbocp.pointwise.interpolation import InterpolatedRest
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.problem import ReducedProblem
 
@@ -46,16 +49,26 @@ def _check_parameters(count: int) -> None:
         raise RbocpError(f"{count:,} parameters are more than a model file's limit of {MAX_PARAMETERS:,}")
 
 
-def _check_growth(operators: Operators, dimension: int, size: int) -> None:
+def _check_growth(
+    operators: Operators, dimension: int, rests: Mapping[str, InterpolatedRest], size: int
+) -> None:
     """Raise if loading would take far more memory than the file's `size` in bytes suggests.
 
-    Loading projects the problem onto the basis, and the file holds none of the projections.
+    Loading projects the problem onto the basis, and the file holds only the projections of the `rests`.
     """
+    columns = [
+        dimension
+        + sum(len(term.entries) for rest in within(rests, f"control{index}").values() for term in rest.terms)
+        for index in range(len(operators.channels))
+    ]
     numbers = (
         (len(operators.stiffness.thetas) + len(operators.observation.thetas)) * dimension**2
         + operators.space.dofs * dimension
         + 2 * len(operators.outputs.thetas) * (dimension + len(operators.lifting.thetas))
-        + sum(channel.projection_size(dimension, operators.size) for channel in operators.channels)
+        + sum(
+            channel.projection_size(count, operators.size)
+            for channel, count in zip(operators.channels, columns, strict=True)
+        )
     )
     if 8 * numbers > max(MAX_GROWTH * size, 2**28):
         raise RbocpError(
@@ -67,6 +80,7 @@ def _check_growth(operators: Operators, dimension: int, size: int) -> None:
 def write_model(model: ModelContents, path: str | os.PathLike[str]) -> None:
     """Write a model in the current format, atomically."""
     operators = model.operators
+    basis = model.reduced.basis
     check_storable(operators)
     header = {
         "written_by": f"rbocp {__version__}",
@@ -75,6 +89,7 @@ def write_model(model: ModelContents, path: str | os.PathLike[str]) -> None:
         "thetas": operators.table.thetas,
         "controls": [channel.kind for channel in operators.channels],
         "outputs": operators.outputs.names,
+        **rests_header(operators),
         "stop_reason": str(model.stop_reason),
         "message": model.message,
         "history": [
@@ -85,13 +100,14 @@ def write_model(model: ModelContents, path: str | os.PathLike[str]) -> None:
         ],
     }
     arrays = {
-        "basis": model.reduced.basis.vectors,
+        "basis": basis.vectors,
         "starts": model.reduced.starts,
         **{f"problem/{name}": array for name, array in operators.arrays().items()},
+        **rests_arrays(basis),
         **arrays_of(model.certifier.stability, "stability/"),
         **{f"search/{name}": array for name, array in model.search.items()},
     }
-    _check_growth(operators, len(model.reduced.basis), sum(array.nbytes for array in arrays.values()))
+    _check_growth(operators, len(basis), basis.rests, sum(array.nbytes for array in arrays.values()))
     container.write(path, header, arrays)
 
 
@@ -126,7 +142,7 @@ def read_model(path: str | os.PathLike[str]) -> ModelContents:
 
 def _has_offset(operators: Operators) -> bool:
     """Tell whether the lifting's square is far above the constant in the cost, which was formed from it."""
-    theta = operators.table(operators.box.reference)
+    theta = operators.reference
     lifting = operators.lifting(theta)[: operators.size]
     return bool(lifting @ (operators.observation(theta) @ lifting) > 1e3 * abs(operators.offset(theta)))
 
@@ -145,15 +161,17 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
     if not isinstance(outputs, list):
         raise RbocpError("its outputs are malformed")
     check_names(outputs, box.names)
-    reader = Reader(arrays)
+    reader = Reader(arrays, header["version"])
     reader.require(header["controls"], "problem/control0", "is missing")
     operators = Operators.read(
         reader.within("problem"), box, table, header["controls"], outputs, header["fingerprint"]
     )
+    operators = read_rests(header, reader, operators)
     stability = Stability.read(reader.within("stability"), operators)
     vectors = reader.floats("basis", None, operators.size)
     reader.require(len(vectors) <= operators.size, "basis", "has more vectors than unknowns")
-    _check_growth(operators, len(vectors), size)
+    rests = read_modes(reader, operators, len(vectors))
+    _check_growth(operators, len(vectors), rests, size)
     history = tuple(
         Iteration(
             mu=None if entry["mu"] is None else box.value(entry["mu"]),
@@ -177,9 +195,10 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
         search["tolerances"] = (
             reader.floats("search/tolerances", count) if header["version"] >= 2 else np.zeros(count)
         )
+        search["seed"] = reader.floats("search/seed", None) if header["version"] >= 3 else np.zeros(0)
     starts = reader.floats("starts", None, len(box) + len(vectors))
     return ModelContents(
-        ReducedProblem(Basis.of(operators, vectors), starts),
+        ReducedProblem(Basis.of(operators, vectors).with_rests(rests), starts),
         Certifier(operators, stability, ScipySolver),
         history,
         StopReason(header["stop_reason"]),

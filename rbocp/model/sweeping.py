@@ -236,5 +236,5 @@ class Sweeper:
             row = row_of(solution, certificate, self.gradient)
             if self.visit is not None:
                 self.visit(index, solution)
-                solution.forget()
+            solution.forget()
             yield index, row

@@ -13,6 +13,7 @@ from rbocp.certificates.printing import upward
 from rbocp.certificates.registry import bound_named
 from rbocp.discrete.newton import check_max_iterations
 from rbocp.discrete.outputs import QUANTITIES
+from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
 from rbocp.full.problem import Problem, certifier_of, operators_of
 from rbocp.model.contents import ModelContents
@@ -20,6 +21,8 @@ from rbocp.model.history import Iteration, StopReason
 from rbocp.model.reduced_model import ReducedModel
 from rbocp.offline.diagnosis import cause_of_stagnation, neglected_errors
 from rbocp.offline.findings import Verdict
+from rbocp.offline.interpolating import Interpolator
+from rbocp.offline.random_search import RISK, SHARE, RandomSearch
 from rbocp.offline.search import Search
 from rbocp.offline.tolerances import Tolerances
 from rbocp.offline.training import TrainingSet
@@ -50,12 +53,22 @@ def _called(quantity: str) -> str:
 
 
 class Builder:
-    """A model in the making, with the checked arguments of its build. All its methods are collective."""
+    """A model in the making, with the checked arguments of its build. All its methods are collective.
+
+    With a `seed`, there is no `training` set, and the search draws its own points.
+    """
 
     contents: ModelContents
 
     def __init__(
-        self, problem: Problem, training: Any, tol: float, tolerances: Any, max_iterations: int, bound: str
+        self,
+        problem: Problem,
+        training: Any,
+        tol: float,
+        tolerances: Any,
+        max_iterations: int,
+        bound: str,
+        seed: int | None = None,
     ) -> None:
         self.started = time.perf_counter()
         self.problem = problem
@@ -66,10 +79,26 @@ class Builder:
             self.tol = self.tolerances.values[0]
             check_max_iterations(max_iterations)
             self.bound = bound_named(bound)
-            points = problem.parameters.samples(training, "training set")
+            box = problem.parameters
+            points = box.samples(training if seed is None else [box.reference], "training set")
+            self.seed = np.array([] if seed is None else [seed], dtype=float)
         check_shared(problem.comm, points, "training set")
-        self.training = TrainingSet(problem.parameters, points)
-        self.search = Search(self.training, self.tolerances, self.bound, problem.comm)
+        check_shared(problem.comm, self.seed, "seed")
+        # A random bound needs sums that separate, and gives way to "residual" without them.
+        self._replaced_bound = bool(self.bound.failure_probability) and not self.operators.system_separates
+        if self._replaced_bound:
+            self.bound = bound_named("residual")
+        arguments = (TrainingSet(box, points), self.tolerances, self.bound, problem.comm)
+        self.search = Search(*arguments) if seed is None else RandomSearch(*arguments, int(seed))
+        self.interpolator = Interpolator(self.operators, self.tolerances, self.bound, problem.comm)
+        self._jump = on_root(problem.comm, self.interpolator.moving_jump)
+        if self._jump and problem.comm.rank == 0:
+            logger.warning("%s", self._jump)
+
+    @property
+    def training(self) -> TrainingSet:
+        """The points of the search."""
+        return self.search.training
 
     @property
     def model(self) -> ReducedModel:
@@ -90,15 +119,22 @@ class Builder:
         """Begin with an empty model, or with these parts of an earlier one."""
         starts = np.zeros((0, len(self.problem.parameters))) if starts is None else starts
         reduced = ReducedProblem(Basis.of(self.operators, vectors), starts)
-        self.contents = ModelContents(reduced, certifier_of(self.problem), history)
+        self.contents = self.interpolator.applied(ModelContents(reduced, certifier_of(self.problem), history))
         self.started -= history[-1].time if history else 0.0
 
     def extend(self, vectors: Iterable[np.ndarray]) -> bool:
         """Add vectors, and tell whether the basis has grown. Rank 0 decides, so all ranks hold the same."""
         new = on_root(self.problem.comm, lambda: orthonormalize(self.operators, self.basis.vectors, vectors))
         starts = np.pad(self.contents.reduced.starts, ((0, 0), (0, len(new))))
-        self.contents = replace(self.contents, reduced=ReducedProblem(self.basis.extended(new), starts))
+        reduced = ReducedProblem(self.basis.extended(new), starts)
+        self.contents = self.interpolator.applied(replace(self.contents, reduced=reduced))
         return len(new) > 0
+
+    def interpolate(self, exact: DiscreteSolution) -> bool:
+        """Add the modes that a solution in the basis needs, for the next iteration. Tell whether it needs any."""
+        before = self.interpolator.modes
+        self.contents = self.interpolator.improved(self.contents, exact, len(self.contents.history) + 1)
+        return self.interpolator.modes > before
 
     def set_starts(self, rows: np.ndarray) -> None:
         """Replace the starts of Newton's method by rows of a parameter and its adjoint's coordinates."""
@@ -128,17 +164,25 @@ class Builder:
         """Log what the build has reached, and return that sentence."""
         model = self.model
         points = self.training.points
-        size = f"{model.iterations} iteration{'s' * (model.iterations != 1)} (dimension {model.dimension})"
+        modes = f", {self.interpolator.modes} interpolation modes" * bool(self.interpolator.interpolations)
+        size = f"{model.iterations} iteration{'s' * (model.iterations != 1)} (dimension {model.dimension}{modes})"
         reached = self._reached(verdict)
         if reason == StopReason.TOLERANCE:
             message = f"certified {reached} after {size}, by the {self.bound.name} bound"
+            if isinstance(self.search, RandomSearch):
+                further = zip(self.tolerances.names[1:], self.tolerances.values[1:], strict=True)
+                wanted = " and ".join([f"tol = {self.tol:g}", *(f"{x:g} for {name}" for name, x in further)])
+                message = (
+                    f"with {1 - RISK:.0%} confidence, the tolerance holds on {1 - SHARE:.0%} of the box "
+                    f"({wanted}): {message}"
+                )
             if self.bound.failure_probability:
                 message += (
                     f", which fails with probability at most {self.bound.failure_probability:g} per point"
                 )
-            message += self._scales(verdict)
+            message += self._remarks(verdict)
             # A control that is zero everywhere is more often a mistake than an answer.
-            is_idle = verdict.replaced.get("control", (0, 0))[0] == len(points)
+            is_idle = verdict.replaced.get("control", (0, 0))[0] == self.search.size
             logger.log(logging.WARNING if is_idle else logging.INFO, "%s", message)
             if warning := neglected_errors(model, points[self.training.suspects(SAMPLED)], self.tolerances):
                 logger.warning("%s", warning)
@@ -153,7 +197,7 @@ class Builder:
             worst = self.training.priority.argmax() if verdict.worst is None else verdict.worst
             cause = cause_of_stagnation(model, points[worst], self.bound.name, self.tol)
             message = f"stagnated after {size}: {cause}; reached {reached}"
-        message += self._scales(verdict)
+        message += self._remarks(verdict)
         logger.warning("%s", message)
         return message
 
@@ -166,18 +210,21 @@ class Builder:
         control = [f"tol = {self.tol:g}"] if verdict.bound > self.tol or not others else []
         return " and ".join(control + others)
 
-    def _scales(self, verdict: Verdict) -> str:
-        """Return a sentence on each quantity whose errors are not all relative to its own size."""
-        return "".join(
-            f". {_called(name)} is zero, or too small for a relative bound, at {count} of the "
-            f"{len(self.training)} training points, where its error is measured against {upward(scale)}"
+    def _remarks(self, verdict: Verdict) -> str:
+        """Return further sentences, first on each quantity whose errors are not all relative to its size."""
+        remarks = [
+            f"{_called(name)} is zero, or too small for a relative bound, at {count} of the "
+            f"{self.search.size} {self.search.points_are}s, where its error is measured against {upward(scale)}"
             for name, (count, scale) in verdict.replaced.items()
-        )
+        ]
+        if self._replaced_bound:
+            remarks.append("The residual bound has taken the place of sketch, since a term does not separate")
+        return "".join(f". {remark}" for remark in [*remarks, self._jump] if remark)
 
     def _reached(self, verdict: Verdict) -> str:
         """Say what is proven of the last basis."""
         bound = self.contents.history[-1].bound
-        points = f"the {len(self.training)} training point{'s' * (len(self.training) != 1)}"
+        points = f"the {self.search.size} {self.search.points_are}{'s' * (self.search.size != 1)}"
         if verdict.further:
             points += (
                 " (" + ", ".join(f"{name}: {upward(each)}" for name, each in verdict.further.items()) + ")"
@@ -185,7 +232,7 @@ class Builder:
         if bound < np.inf:
             return f"a relative control error of at most {upward(bound)} on {points}"
         unbounded = f"no finite bound on the relative control error at {verdict.unbounded} of {points}"
-        if verdict.unbounded == len(self.training):
+        if verdict.unbounded == self.search.size:
             return unbounded
         others = f"at the others the relative control error is at most {upward(verdict.largest_finite)}"
         return f"{unbounded}; {others}"

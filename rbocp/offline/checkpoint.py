@@ -9,19 +9,20 @@ import numpy as np
 from rbocp.certificates.registry import BOUNDS
 from rbocp.control.channel import NONE
 from rbocp.discrete.identity import difference
-from rbocp.discrete.operators import Operators
 from rbocp.discrete.outputs import QUANTITIES
 from rbocp.errors import RbocpError
 from rbocp.files import check_writable
 from rbocp.interrupts import deferred
 from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration
+from rbocp.model.solution import discrete_of
 from rbocp.model.storage import check_storable, read_model
 from rbocp.offline.builder import Builder
 from rbocp.offline.findings import Verdict
-from rbocp.offline.training import SPENT
+from rbocp.offline.training import SPENT, TrainingSet
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta
+from rbocp.pointwise.interpolation import Interpolation
 
 
 class _Saved(NamedTuple):
@@ -32,6 +33,9 @@ class _Saved(NamedTuple):
     history: tuple[Iteration, ...]
     search: dict[str, np.ndarray]
     supplied_constants: list[Theta | None]
+    interpolations: (
+        list[tuple[np.ndarray, ...]] | None
+    )  # the arrays of each, unless they do not fit the problem
 
 
 def save(builder: Builder, verdict: Verdict, path: str | os.PathLike[str] | None) -> None:
@@ -46,6 +50,7 @@ def save(builder: Builder, verdict: Verdict, path: str | os.PathLike[str] | None
         "status": builder.training.status.copy(),
         "settings": np.array([builder.tol, BOUNDS.index(builder.bound.name), candidate], dtype=float),
         "tolerances": _further_tolerances(builder),
+        "seed": builder.seed,
     }
     builder.contents = replace(builder.contents, search=search)
     if path is not None:
@@ -65,7 +70,21 @@ def _supplied_constants(model: ModelContents) -> list[Theta | None]:
     return [None if index == NONE else thetas[index] for index in model.certifier.stability.supplied]
 
 
-def _read(path: str | os.PathLike[str], operators: Operators) -> _Saved | None:
+def _interpolations(model: ModelContents, builder: Builder) -> list[tuple[np.ndarray, ...]] | None:
+    """Return the arrays of a model's interpolations, or None if the problem at hand splits into other terms."""
+    saved = {each.coefficient: each for each in model.reduced.basis.interpolations}
+    if len(saved) != len(builder.interpolator.interpolations):
+        return None
+    for own, (other, interpolation) in zip(builder.interpolator.interpolations, saved.items(), strict=True):
+        if own.formula.names != other.formula.names or len(own.formula) != len(other.formula):
+            return None
+        factors = Interpolation(own, *interpolation.arrays).factors
+        if not np.allclose(factors.diagonal(), interpolation.factors.diagonal(), rtol=0.5, atol=0):
+            return None
+    return [interpolation.arrays for interpolation in saved.values()]
+
+
+def _read(path: str | os.PathLike[str], builder: Builder) -> _Saved | None:
     """Read a checkpoint of this problem, if the file exists. Raise if it is anything else."""
     check_writable(path)
     if not os.path.exists(path):
@@ -75,22 +94,37 @@ def _read(path: str | os.PathLike[str], operators: Operators) -> _Saved | None:
         model = read_model(path)
     except RbocpError as error:
         raise RbocpError(f"{error}. {advice}") from error
-    if part := difference(operators, model.operators, outputs=False):
+    if part := difference(builder.operators, model.operators, outputs=False):
         raise RbocpError(f"{path} is a checkpoint of another problem: there is a change in {part}. {advice}")
     reduced = model.reduced
     return _Saved(
-        reduced.basis.vectors, reduced.starts, model.history, model.search, _supplied_constants(model)
+        reduced.basis.vectors,
+        reduced.starts,
+        model.history,
+        model.search,
+        _supplied_constants(model),
+        _interpolations(model, builder),
     )
 
 
 def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
     """Start from the file, if there is one. Return its last verdict if this very search goes on from it."""
     check_storable(builder.operators)
-    saved = on_root(builder.problem.comm, lambda: _read(path, builder.operators))
+    saved = on_root(builder.problem.comm, lambda: _read(path, builder))
     if saved is None:
         builder.start()
         return None
+    if saved.interpolations is not None:
+        builder.interpolator.take(saved.interpolations)
     builder.start(saved.vectors, saved.starts, saved.history)
+    if saved.interpolations is None:  # Each snapshot then gets its modes anew.
+        for mu in saved.starts[:, : len(builder.problem.parameters)]:
+            builder.interpolate(discrete_of(builder.problem.solve(mu)))
+    if len(builder.seed) and np.array_equal(saved.search.get("seed", ()), builder.seed):
+        box = builder.problem.parameters
+        builder.search.training = TrainingSet(
+            box, box.samples(saved.search["training"], "checkpoint's points")
+        )
     training = builder.training
     if not saved.history or not saved.search or not np.array_equal(saved.search["training"], training.points):
         for mu in (entry.mu for entry in saved.history if entry.mu is not None):
@@ -105,6 +139,8 @@ def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
         tol == builder.tol
         and bound == BOUNDS.index(builder.bound.name)
         and np.array_equal(saved.search["tolerances"], _further_tolerances(builder))
+        and np.array_equal(saved.search["seed"], builder.seed)
+        and saved.interpolations is not None
         and NONE <= candidate < len(training)
         and saved.supplied_constants == _supplied_constants(builder.contents)
     )

@@ -43,6 +43,10 @@ class Findings:
         indices = np.concatenate([self.indices, other.indices])
         return type(self)(self.tolerances, self.sharp, indices, np.concatenate([self.table, other.table]))
 
+    def among(self, chosen: np.ndarray) -> Self:
+        """Return the findings at the points of this mask."""
+        return type(self)(self.tolerances, self.sharp, self.indices[chosen], self.table[chosen])
+
     @cached_property
     def _readings(self) -> Reading:
         return Reading(*self.table.transpose(2, 0, 1))

@@ -15,24 +15,33 @@ from rbocp.offline.checkpoint import resume, save
 from rbocp.offline.findings import Verdict
 from rbocp.offline.training import SPENT
 from rbocp.parallel import call_back, on_root
+from rbocp.parameters.box import check_seed
+
+MAX_ITERATIONS = 30
+MAX_ADAPTIVE_ITERATIONS = 200
 
 
 def greedy(
     problem: Problem,
-    training: Any,
+    training: Any = None,
     *,
     tol: float = 1e-6,
     tolerances: Mapping[str, float] | None = None,
-    max_iterations: int = 30,
+    max_iterations: int | None = None,
     bound: str = "tight",
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[ReducedModel], None] | None = None,
+    seed: int = 0,
 ) -> ReducedModel:
-    """Build a reduced model whose relative control error is certified on a training set.
+    """Build a reduced model whose relative control error is certified on a training set, or nearly everywhere.
 
     Each iteration solves the full problem at a training point with a large error, and adds its state and
     adjoint to the basis. The search may stop before it has seen every point, but the last one bounds them
     all. Under MPI all ranks must call this, with the same arguments.
+
+    With no training set, it draws its own points. It stops when, with 99% confidence, the tolerance holds on
+    99% of the box, as measured on the parameters' scales. For that, a basis must pass at about 1,000 random
+    points that had no part in choosing it. Terms that do not separate get the interpolation that `tol` needs.
 
     A build that misses `tol` still returns its model, with valid certificates, and logs a warning. So does
     one whose state or cost is far less accurate than its control.
@@ -41,7 +50,7 @@ def greedy(
     ----------
     problem : Problem
         The full problem.
-    training : array_like
+    training : array_like, optional
         The parameter values on which `tol` is proven, one per row, as from ``problem.parameters.grid``.
         The first gives the first snapshot.
     tol : float, default 1e-6
@@ -51,8 +60,9 @@ def greedy(
         these or the control is zero, its error is measured against its largest size on the training set. An
         output that vanishes or changes its sign counts as at least a tenth of that size. The model's
         `message` says where that has happened.
-    max_iterations : int, default 30
-        The limit on snapshots, those in a checkpoint included.
+    max_iterations : int, optional
+        The limit on snapshots, those in a checkpoint included. The default is 30 with a training set, and 200
+        without.
     bound : {"tight", "residual", "sketch", "paper"}, default "tight"
         The certificate that must reach `tol`. "tight" gives the smallest basis. With "residual" the basis
         grows until the cheap certificate proves `tol` too. "sketch" needs a still larger basis, but is the
@@ -63,6 +73,9 @@ def greedy(
         another training set, tolerance or number of ranks.
     callback : callable, optional
         Gets the model after each iteration, on every rank.
+    seed : int, default 0
+        The seed of the points that are drawn if there is no training set. They differ from those of
+        ``problem.parameters.random``, whatever its seed.
 
     Returns
     -------
@@ -85,15 +98,21 @@ def greedy(
     'tolerance'
     >>> model.history[-1].bound <= 1e-4
     True
+    >>> print(rbocp.greedy(problem, tol=1e-3).message.partition(" (")[0])
+    with 99% confidence, the tolerance holds on 99% of the box
     """
     with working_on(problem):
-        builder = Builder(problem, training, tol, tolerances, max_iterations, bound)
+        if max_iterations is None:
+            max_iterations = MAX_ITERATIONS if training is not None else MAX_ADAPTIVE_ITERATIONS
+        own_seed = check_seed(seed) if training is None else None
+        builder = Builder(problem, training, tol, tolerances, max_iterations, bound, own_seed)
         verdict = _start(builder, checkpoint)
         while (reason := _reason_to_stop(builder, verdict)) is None:
             assert verdict.candidate is not None
             snapshot = discrete_of(problem.solve(builder.training.points[verdict.candidate]))
             builder.training.status[verdict.candidate] = SPENT
-            if not builder.extend([snapshot.state, snapshot.adjoint]) and builder.model.history:
+            grown = builder.extend([snapshot.state, snapshot.adjoint])
+            if not (builder.interpolate(snapshot) or grown) and builder.model.history:
                 # The paper stops at a snapshot that adds nothing. Otherwise other points may still gain.
                 verdict = verdict._replace(candidate=None) if builder.bound.exhaustive else _examine(builder)
                 builder.revise(verdict)
@@ -126,8 +145,8 @@ def _start(builder: Builder, checkpoint: str | os.PathLike[str] | None) -> Verdi
 
 def _examine(builder: Builder, unrecorded: int = 0) -> Verdict:
     """Search with the present basis, which is `unrecorded` iterations ahead of the history."""
-    last = builder.model.iterations + unrecorded >= builder.max_iterations
-    return builder.search.examine(builder.model, last)
+    iteration = builder.model.iterations + unrecorded
+    return builder.search.examine(builder.model, iteration, last=iteration >= builder.max_iterations)
 
 
 def _reason_to_stop(builder: Builder, verdict: Verdict) -> StopReason | None:

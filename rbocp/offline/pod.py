@@ -11,8 +11,10 @@ from rbocp.model.history import StopReason
 from rbocp.model.reduced_model import ReducedModel
 from rbocp.model.solution import discrete_of
 from rbocp.offline.builder import Builder, working_on
-from rbocp.parallel import call_back, on_root
+from rbocp.offline.findings import Verdict
+from rbocp.parallel import call_back, collective, on_root
 from rbocp.reduced.basis import DEPENDENT, orthonormalize
+from rbocp.reduced.scratch import solve_without_interpolation
 
 # At most this many snapshots serve as starting points for Newton's method.
 STARTS = 100
@@ -29,6 +31,22 @@ def _modes(operators: Operators, snapshots: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(coordinates, axis=0)
     left, values, _ = np.linalg.svd(coordinates / np.where(sizes > 0, sizes, 1.0), full_matrices=False)
     return left[:, values > DEPENDENT * values.max(initial=0.0)].T @ span
+
+
+def _examine(builder: Builder, last: bool) -> Verdict:
+    """Search with the present basis. While it is the interpolation that fails the worst point, improve that."""
+    while True:
+        verdict = builder.search.examine(builder.model, builder.model.iterations + 1, last)
+        if verdict.candidate is None or not builder.basis.rests:
+            return verdict
+        mu = builder.problem.parameters.value(builder.training.points[verdict.candidate])
+        with collective(builder.problem.comm):
+            exact = solve_without_interpolation(builder.basis, mu)
+        # A basis that still grows needs no more than its own accuracy, which one improvement gives it.
+        if not builder.interpolator.is_limiting(builder.contents, exact) or not builder.interpolate(exact):
+            return verdict
+        if not last:
+            return builder.search.examine(builder.model, builder.model.iterations + 1, last)
 
 
 def pod(
@@ -100,7 +118,7 @@ def pod(
             builder.set_starts(np.hstack([points[starts], (builder.basis.vectors @ weighted_adjoints).T]))
             out_of_modes = used + 2 >= len(modes)
             at_limit = builder.model.iterations + 1 >= max_iterations
-            verdict = builder.search.examine(builder.model, last=at_limit or out_of_modes)
+            verdict = _examine(builder, last=at_limit or out_of_modes)
             builder.record(None, verdict)
             call_back(problem.comm, callback, builder.model)
             if verdict.proven:

@@ -5,6 +5,7 @@ ranks, so neither does the result.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from mpi4py import MPI
 
@@ -75,22 +76,32 @@ class Search:
     bound: Bound
     comm: MPI.Comm
 
-    def examine(self, model: ReducedModel, last: bool) -> Verdict:
-        """Find a point that is worth a snapshot, or prove that there is none.
+    points_are: ClassVar[str] = "training point"
+
+    @property
+    def size(self) -> int:
+        """The number of points that a complete verdict is about."""
+        return len(self.training)
+
+    def examine(self, model: ReducedModel, iteration: int, last: bool) -> Verdict:
+        """Find a point that is worth a snapshot after this iteration, or prove that there is none.
 
         A few suspects are looked at first. All points are only if none of those is above the tolerance, or
         if this is the `last` basis, whose bound must cover the whole training set.
         """
         if self.bound.exhaustive or last:
             return self.sweep(model)
-        # A random bound costs a set-up for each basis, which can wait while the deterministic one fails.
-        screen = bound_named("residual") if self.bound.failure_probability else self.bound
+        screen = self._screen()
         found = self._evaluate(model, self.training.suspects(self._suspect_count(model)), screen)
         self._remember(found)
         verdict = found.verdict(self.training.spent)
         if verdict.candidate is not None or (verdict.complete and screen is self.bound):
             return verdict
         return self.sweep(model, found if screen is self.bound else None, stop_at_candidate=True)
+
+    def _screen(self) -> Bound:
+        """Return the bound for the first points. A random one costs a set-up for each basis, which can wait."""
+        return bound_named("residual") if self.bound.failure_probability else self.bound
 
     def _suspect_count(self, model: ReducedModel) -> int:
         """Return how many points are looked at first."""

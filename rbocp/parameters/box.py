@@ -1,6 +1,5 @@
 """The parameter box: names, ranges, checks of a user's values, and samples."""
 
-import itertools
 import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 
 from rbocp.errors import RbocpError
-from rbocp.parameters.theta import Theta, ThetaTable
 
 MAX_SAMPLES = 10_000_000
 
@@ -268,17 +266,9 @@ class Box:
                [2.745],
                [0.647]])
         """
-        if not isinstance(seed, int | np.integer) or seed < 0:
-            raise RbocpError(f"the seed is a whole number >= 0, so that all ranks agree; got {seed!r}")
-        return self._from_unit(np.random.default_rng(seed).random((check_count(count), len(self))))
+        return self.from_unit(np.random.default_rng(check_seed(seed)).random((check_count(count), len(self))))
 
-    def probes(self) -> np.ndarray:
-        """Return the samples at which data are checked: the reference, up to 64 corners, and others."""
-        corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=len(self)), 64))
-        unit = np.array(corners).reshape(len(corners), len(self))
-        return np.vstack([self.reference, self._from_unit(unit), self.random(100, seed=1)])
-
-    def _from_unit(self, unit: np.ndarray) -> np.ndarray:
+    def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Map rows of the unit cube to the box, in place."""
         for column, side in enumerate(self.sides):
             unit[:, column] = side.from_unit(unit[:, column])
@@ -354,9 +344,11 @@ class Box:
         return rows
 
 
-def probed(thetas: Sequence[Theta], box: Box) -> np.ndarray:
-    """Return the values of coefficients where a problem's data are checked, as [probe, coefficient]."""
-    return np.array(list(map(ThetaTable(box.names, thetas), box.probes())))
+def check_seed(seed: int) -> int:
+    """Return a user's seed, or raise unless it is a whole number of at least 0."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise RbocpError(f"the seed is a whole number >= 0, so that all ranks agree; got {seed!r}")
+    return seed
 
 
 def check_count(count: int) -> int:

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rbocp.parameters.box import Box, probed
+from rbocp.parameters.box import Box
+from rbocp.parameters.probing import probed
 from rbocp.parameters.theta import Theta, add, multiply, split_number
 
 # Two coefficients are nearly proportional if what is left of one is below this share of it.

@@ -127,6 +127,13 @@ def describe(theta: Theta) -> str:
     return f"({sign.join(words)})" if sign else f"{name}({', '.join(words)})"
 
 
+def parameters_in(theta: Theta) -> set[Any]:
+    """Return the names of the parameters that θ holds."""
+    if isinstance(theta, float):
+        return set()
+    return {theta[1]} if theta[0] == "parameter" else set().union(*map(parameters_in, theta[1:]))
+
+
 def from_json(data: Any, depth: int = 0) -> Theta:
     """Return the tree for parsed JSON that is not trusted. `depth` counts the levels above it."""
     if isinstance(data, int | float) and not isinstance(data, bool):

@@ -1,7 +1,7 @@
 """A Y-orthonormal basis, shared by state and adjoint, with the problem projected onto it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,8 +10,10 @@ import numpy as np
 from rbocp.control.channel import Projection
 from rbocp.control.law import Law
 from rbocp.discrete.affine import AffineArray, AffineMatrix
-from rbocp.discrete.operators import Operators
+from rbocp.discrete.operators import Operators, within
 from rbocp.discrete.outputs import Applied
+from rbocp.pointwise.interpolation import InterpolatedRest, Interpolation, Modes
+from rbocp.pointwise.terms import ExactRest
 from rbocp.threads import one_thread
 
 # What is left of a vector is round-off if it is below this share of the vector.
@@ -59,9 +61,36 @@ def bordered(block: np.ndarray, vectors: np.ndarray, right: np.ndarray, left: np
     return matrix
 
 
+# The parts of a problem that a basis holds as an `AffineArray`.
+PROJECTED = ("stiffness", "observation", "source", "target", "offset")
+
+
+def _mode_counts(rests: Mapping[str, InterpolatedRest]) -> list[int]:
+    """Return the number of modes of each term."""
+    return [len(term.entries) for rest in rests.values() for term in rest.terms]
+
+
+def sides_projected(name: str) -> int:
+    """Return from how many sides the rest of this name is multiplied by a basis."""
+    return 2 if name in PROJECTED[:2] else int(name in PROJECTED[2:4] or name.startswith("outputs/form"))
+
+
+def mode_shape(operators: Operators, name: str, dimension: int) -> tuple[int, ...]:
+    """Return the shape that a mode of the rest of this name has, on a basis of this dimension."""
+    return (dimension,) * sides_projected(name) or operators.rests[name].shape
+
+
+def interpolated_rests(operators: Operators) -> dict[str, ExactRest]:
+    """Return the rests that a reduced solve needs. That of the lifting is in the others already."""
+    return {name: rest for name, rest in operators.rests.items() if name != "lifting"}
+
+
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The vectors V, one per row, and every term of the problem in their coordinates."""
+    """The vectors V, one per row, and every term of the problem in their coordinates.
+
+    `rests` stand for what does not separate. They are part of the sums and the controls.
+    """
 
     operators: Operators
     vectors: np.ndarray
@@ -69,13 +98,15 @@ class Basis:
     observation: AffineArray  # V M Vᵀ
     source: AffineArray  # V f
     target: AffineArray  # V m
+    offset: AffineArray
     metric: np.ndarray  # the matrix of the lumped L² norm
     controls: tuple[Projection, ...]
     outputs: Applied
+    rests: Mapping[str, InterpolatedRest] = field(default_factory=dict)
 
     @classmethod
     def of(cls, operators: Operators, vectors: np.ndarray | None = None) -> Self:
-        """Project a problem onto orthonormal rows, by default none."""
+        """Project all that separates onto orthonormal rows, by default none."""
 
         def empty(full: AffineArray | AffineMatrix, *shape: int) -> AffineArray:
             return AffineArray(full.thetas, np.zeros((len(full.thetas), *shape)))
@@ -87,8 +118,9 @@ class Basis:
             observation=empty(operators.observation, 0, 0),
             source=empty(operators.source, 0),
             target=empty(operators.target, 0),
+            offset=replace(operators.offset, rest=None),
             metric=np.zeros((0, 0)),
-            controls=tuple(channel.projection() for channel in operators.channels),
+            controls=tuple(channel.projection({}) for channel in operators.channels),
             outputs=operators.outputs.applied(np.zeros((0, operators.size))),
         )
         return basis if vectors is None else basis.extended(vectors)
@@ -100,7 +132,8 @@ class Basis:
     def extended(self, new: np.ndarray) -> Self:
         """Return a copy with more orthonormal rows. Only their entries are computed.
 
-        A truncated basis cannot be extended, because its controls keep all their columns.
+        A truncated basis cannot be extended, because its controls keep all their columns. The copy has no
+        `rests` in its sums, until `with_rests` gives it new ones.
         """
         if not len(new):
             return self
@@ -136,8 +169,45 @@ class Basis:
             outputs=self.outputs.join(operators.outputs.applied(new)),
         )
 
-    def truncated(self, n: int) -> Self:
-        """Return the basis of the first n vectors."""
+    @one_thread
+    def with_rests(self, rests: Mapping[str, InterpolatedRest]) -> Self:
+        """Return a copy with these rests. A control whose modes have changed is projected anew."""
+        if not rests:
+            return self
+        operators = self.operators
+        controls = list(self.controls)
+        for index, channel in enumerate(operators.channels):
+            old, new = (within(each, f"control{index}") for each in (self.rests, rests))
+            if _mode_counts(old) != _mode_counts(new):
+                controls[index] = channel.projection(new)
+                if len(self):
+                    controls[index] = controls[index].extended(operators.space.padded(self.vectors))
+        sums = {name: replace(getattr(self, name), rest=rests.get(name)) for name in PROJECTED}
+        return replace(self, **sums, controls=tuple(controls), rests=rests)
+
+    @cached_property
+    def output_rests(self) -> dict[str, InterpolatedRest]:
+        """What stands for the rests of the outputs."""
+        return within(self.rests, "outputs")
+
+    @property
+    def interpolations(self) -> list[Interpolation]:
+        """The interpolation of each coefficient that the rests hold."""
+        return list(dict.fromkeys(term.interpolation for rest in self.rests.values() for term in rest.terms))
+
+    def truncated(self, n: int, iterations: int | None = None) -> Self:
+        """Return the basis of the first n vectors, with all modes or those of the first `iterations`."""
+        kept = {each: each if iterations is None else each.after(iterations) for each in self.interpolations}
+
+        def first(name: str, term: Modes) -> Modes:
+            interpolation = kept[term.interpolation]
+            entries = term.entries[(slice(len(interpolation)), *[slice(n)] * sides_projected(name))]
+            return Modes(interpolation, term.scale, np.ascontiguousarray(entries))
+
+        rests = {
+            name: InterpolatedRest(tuple(first(name, term) for term in rest.terms))
+            for name, rest in self.rests.items()
+        }
         return replace(
             self,
             vectors=self.vectors[:n],
@@ -147,7 +217,7 @@ class Basis:
             target=replace(self.target, terms=self.target.terms[:, :n].copy()),
             metric=self.metric[:n, :n].copy(),
             outputs=self.outputs.first(n),
-        )
+        ).with_rests(rests)
 
     def begins_with(self, vectors: np.ndarray | None) -> bool:
         """Tell whether these rows are the first of the basis, as those of a truncated model are."""

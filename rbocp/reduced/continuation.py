@@ -12,7 +12,6 @@ import numpy as np
 
 from rbocp.control.compiled import CompiledLaw, Integrals, integrals, new_window, reach
 from rbocp.control.jit import inline, kernel
-from rbocp.discrete.affine import AffineArray
 from rbocp.discrete.newton import TOLERANCE
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.galerkin import STIFF
@@ -43,11 +42,9 @@ class Chain(NamedTuple):
     @classmethod
     def of(cls, basis: Basis, thetas: Array) -> Self:
         """Sum the terms of a basis for each row of coefficients."""
-
-        def summed(part: AffineArray) -> Array:
-            return np.tensordot(thetas[:, part.thetas], part.terms, 1)
-
-        data = map(summed, (basis.stiffness, basis.observation, basis.source, basis.target))
+        data = (
+            part.many(thetas) for part in (basis.stiffness, basis.observation, basis.source, basis.target)
+        )
         rows = len(thetas)
         results = (*np.empty((2, rows, len(basis))), *np.empty((2, rows)), np.empty(rows, np.int64))
         return cls(*data, basis.metric, *results)  # type: ignore[call-arg]

@@ -43,7 +43,7 @@ def projected(basis: Basis, theta: np.ndarray) -> Projected:
         f=basis.source(theta),
         m=basis.target(theta),
         metric=basis.metric,
-        offset=float(basis.operators.offset(theta)),
+        offset=float(basis.offset(theta)),
     )
 
 

@@ -22,7 +22,8 @@ def solve_or_fail(problem: ReducedProblem, mu: np.ndarray, extrapolate: bool) ->
     """Return the usual solution, or its error."""
     try:
         solution = problem.solve(mu, extrapolate, MAX_STEPS)
-        solution.squared_control_norm()  # Now it finds the cells along the kinks already gathered.
+        if not problem.basis.operators.controls_have_rests:
+            solution.squared_control_norm()  # Now it finds the cells along the kinks already gathered.
     except RbocpError as error:
         return error
     return solution
@@ -47,7 +48,7 @@ def solve_in_chains(problem: ReducedProblem, samples: np.ndarray, extrapolate: b
     places = list(thetas)
     found: dict[int, Outcome] = {}
     if places:
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError, RbocpError):  # A coefficient may not be finite in one row.
             chained = _chained(problem, samples[places], np.array(list(thetas.values())))
             found = {places[row]: outcome for row, outcome in chained.items()}
     return [found.get(place) or solve_or_fail(problem, mu, extrapolate) for place, mu in enumerate(samples)]
@@ -60,7 +61,7 @@ def _chained(problem: ReducedProblem, samples: np.ndarray, thetas: np.ndarray) -
     law = basis.controls[0].compiled(thetas, thetas[:, operators.alpha], len(basis))
     chain = Chain.of(basis, thetas)
     inverses = np.linalg.inv(chain.A)
-    offsets = thetas[:, operators.offset.thetas] @ operators.offset.terms
+    offsets = basis.offset.many(thetas)
     found: dict[int, Outcome] = {}
     for _ in range(MAX_RESTARTS):
         first = len(found)

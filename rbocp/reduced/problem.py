@@ -10,9 +10,11 @@ from rbocp.control.law import Derivative, Law, Response
 from rbocp.discrete.newton import Start
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
+from rbocp.parameters.box import ParameterValue
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.galerkin import GalerkinSystem, projected
 from rbocp.reduced.large import LARGE, solve_large
+from rbocp.reduced.scratch import solve_without_interpolation
 
 
 class _AtStart(NamedTuple):
@@ -42,8 +44,18 @@ class ReducedProblem:
 
     def solve(self, mu: Any, extrapolate: bool, max_steps: int) -> DiscreteSolution:
         """Solve (ℙ_N) at a user's μ, which must lie in the box unless we `extrapolate`."""
+        mu = self.basis.operators.box.value(mu, extrapolate)
+        try:
+            return self.interpolated(mu, extrapolate, max_steps)
+        except RbocpError:
+            if not self.basis.rests:
+                raise
+        # Too few modes can spoil a problem that is sound. If it is not, this names the place.
+        return solve_without_interpolation(self.basis, mu, max_steps)
+
+    def interpolated(self, mu: ParameterValue, extrapolate: bool, max_steps: int) -> DiscreteSolution:
+        """Solve at a valid μ, with all that does not separate interpolated."""
         basis = self.basis
-        mu = basis.operators.box.value(mu, extrapolate)
         theta = basis.operators.theta(mu)
         data = projected(basis, theta)
         if extrapolate and len(basis) and np.linalg.eigvalsh(data.A + data.A.T)[0] <= 0:

@@ -22,7 +22,8 @@ PROBLEMS = {
 
 
 def vector(affine, theta):
-    return exact(theta[affine.thetas]) @ exact(affine.terms)
+    terms = affine.terms if isinstance(affine.terms, np.ndarray) else affine.terms.toarray()
+    return exact(theta[affine.thetas]) @ exact(terms)
 
 
 def product(matrix, theta, x, transposed=False):

@@ -129,8 +129,8 @@ def test_against_direct_assembly(name, data):
     build, count = (QUICK | SLOW)[name]
     form, numbering = build(data), Numbering(space, np.zeros(0, np.int32))
     rank, order = len(form.arguments()), numbering.of_local
-    family = Assembler(Geometry(numbering, [], box)).form(form, rank, "the form")
-    assert len(family) == count
+    family, others = Assembler(Geometry(numbering, [], box)).form(form, rank, "the form")
+    assert len(family) == count and not others
     table = ThetaTable(box.names, list(family))
     try:
         for mu in box.random(6, seed=3):

@@ -134,7 +134,15 @@ CASES = {
     "a with its load": (lambda: problem(a=(flux - k * v) * dx), "must be a bilinear form"),
     "nonlinear a": (lambda: problem(a=(flux + y * y * v) * dx), "the form a is nonlinear"),
     "bilinear f": (lambda: problem(f=y * v * dx), "must be a linear form"),
-    "inseparable": (lambda: problem(a=flux / (k + x[0]) * dx), "does not separate"),
+    "inseparable gain": (lambda: problem(control=Control(dx, gain=1 / (k + x[0]))), "does not separate"),
+    "coefficient that turns negative": (
+        lambda: problem(a=ufl.cos(2 * k * x[0] ** 4 * x[1] ** 4) * flux * dx),
+        r"not coercive at k=.*the coefficient cos.* is -0.\d+ near x = \(0.\d+, 0.\d+\)",
+    ),
+    "coefficient that is not finite": (
+        lambda: problem(f=ufl.sqrt(2.5 - k - x[0]) * v * dx),
+        r"in the form f, the coefficient sqrt.* is NaN or infinite near x = \(0.[4-9]\d*, .*\) at k=2",
+    ),
     "Newton": (lambda: problem().solve(1, max_iterations=1), "did not converge"),
     "no control": (lambda: problem(control=[]), "`control` takes"),
     "negative weight": (lambda: problem(control=Control(dx, weight=k - 1.5)), "weight .* must be positive"),

@@ -1,0 +1,73 @@
+"""Multiply out an integrand into *monomials* c(x) · Dv · Dy, where D takes a value or a derivative."""
+
+from typing import NamedTuple
+
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from rbocp.forms.lowering import Expr
+
+# In place of an axis, for a function's own value.
+VALUE = -1
+
+
+class Operand(NamedTuple):
+    """The value or a derivative of the test or the trial function, on one side of a facet."""
+
+    side: str
+    axis: int
+
+
+# Per monomial, as sorted pairs of an argument's number and its operand, the factor c(x).
+_Polynomial = dict[tuple[tuple[int, Operand], ...], Expr]
+
+
+def expanded(expression: Expr) -> dict[tuple[Operand, ...], Expr]:
+    """Return c(x) by its operands, with the test function's first.
+
+    The expression is written out, is linear in each argument, and names sides only at its leaves.
+    """
+    polynomials: dict[Expr, _Polynomial] = {}  # of the parts that hold an argument
+    for node in unique_post_traversal(expression):
+        if isinstance(node, classes.Argument):
+            polynomials[node] = {((node.number(), Operand("+", VALUE)),): ufl.as_ufl(1.0)}
+        elif any(part in polynomials for part in node.ufl_operands):
+            parts = [polynomials.get(part, {(): part}) for part in node.ufl_operands]
+            polynomials[node] = _operation(node, *parts)
+    polynomial = polynomials.get(expression, {(): expression})
+    return {tuple(operand for _, operand in key): polynomial[key] for key in sorted(polynomial)}
+
+
+def _operation(node: Expr, first: _Polynomial, *others: _Polynomial) -> _Polynomial:
+    """Return the monomials of an operation, from those of its operands."""
+    match node:
+        case classes.Grad():
+            # `Indexed` fills in the axis. A linear function has no second derivatives.
+            return first if isinstance(node.ufl_operands[0], classes.Argument) else {}
+        case classes.Indexed():
+            return _with(first, axis=int(node.ufl_operands[1][0]))
+        case classes.Restricted():
+            return _with(first, side=node.side())
+        case classes.Sum():
+            return {key: first.get(key, 0) + others[0].get(key, 0) for key in first | others[0]}
+        case classes.Product():
+            pairs = ((left, right) for left in first.items() for right in others[0].items())
+            return {tuple(sorted(one + other)): a * b for (one, a), (other, b) in pairs}
+        case classes.Division():
+            return {key: factor / node.ufl_operands[1] for key, factor in first.items()}
+    assert isinstance(node, classes.Conditional), f"{type(node).__name__} is not linear"
+    then, otherwise = others
+    return {
+        key: ufl.conditional(node.ufl_operands[0], then.get(key, 0.0), otherwise.get(key, 0.0))
+        for key in then | otherwise
+        if key  # A branch without an argument is zero.
+    }
+
+
+def _with(polynomial: _Polynomial, **change: object) -> _Polynomial:
+    """Return a polynomial with this side or axis for its operands."""
+    return {
+        tuple((number, operand._replace(**change)) for number, operand in key): factor  # type: ignore[arg-type]
+        for key, factor in polynomial.items()
+    }
