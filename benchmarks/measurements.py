@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from baseline import Baseline
 from dolfinx.mesh import create_unit_cube
+from interpolation_costs import adaptive, interpolated, stating
 from proof_costs import blocks, certificates, greedy, sketched_greedy
 from sweep_costs import gradients, million, sweeps
 from timing import ROUNDS, Figures, interleaved, seconds
@@ -198,6 +199,9 @@ if __name__ == "__main__":
             gradients,
             ranks,
             size,
+            interpolated,
+            stating,
+            adaptive,
             commands,
         )
     }

@@ -9,19 +9,23 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
 TIME_LIMIT = 3600
 
 
-def measure(*arguments: object, ranks: int = 1) -> dict[str, Any]:
-    """Run one function of measurements.py in a process of its own, on one thread per rank."""
+def measure(*arguments: object, ranks: int = 1, **variables: str) -> dict[str, Any]:
+    """Run one function of measurements.py in a process of its own, on one thread per rank.
+
+    `variables` join its environment.
+    """
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     command = [sys.executable, str(Path(__file__).with_name("measurements.py")), *map(str, arguments)]
     if ranks > 1:
         command = ["mpiexec", "-n", str(ranks), *command]
-    environment = os.environ | threads | {"MPIEXEC_TIMEOUT": str(TIME_LIMIT)}
+    environment = os.environ | threads | variables | {"MPIEXEC_TIMEOUT": str(TIME_LIMIT)}
     done = subprocess.run(
         command, env=environment, stdout=subprocess.PIPE, check=True, timeout=TIME_LIMIT + 10
     )
@@ -165,6 +169,34 @@ def gradients() -> None:
         print(f"  {name:<20}full {t['full']:.2f}, reduced {t['reduced']:.2f}", flush=True)
 
 
+def interpolation() -> None:
+    """Report the problems that do not separate."""
+    for rule in ("bundled", "default"):
+        with tempfile.TemporaryDirectory() as folder:
+            t = measure("stating", rule, XDG_CACHE_HOME=folder)
+        report(f"lognormal, {rule} rule: stating, cold cache", t["stated"])
+        report("  full solve", t["full"], f"{t['full'] / t['separable']:.2f} times a separable one")
+    for name in ("moving_source", "lognormal", "supg"):
+        for n in (44, 176):
+            t = measure("interpolated", name, n)
+            report(f"{name}, {t['unknowns']:,} unknowns: greedy", t["build"], t["message"])
+            report("  full solve", t["full"])
+            remark = f"{t['full'] / t['reduced']:.1f} times faster; {t['kinks']:.0f} segments of kinks"
+            report("  reduced solve", t["reduced"], remark)
+            report("  with `residual`", t["certified"], f"{t['full'] / t['certified']:.1f} times faster")
+
+
+def adaptive() -> None:
+    """Report the greedy with no training set."""
+    for name in ("nine_blocks", "25_blocks"):
+        t = measure("adaptive", name)
+        remark = (
+            f"{t['time'] / t['full']:.0f} full solves, stopped on {t['reason']}; "
+            f"{t['above']} of 1,000 new points above 1e-3, at most {t['largest']:.2e}"
+        )
+        report(f"{name}, {t['iterations']} iterations", t["time"], remark)
+
+
 def commands() -> None:
     """Report the command line's overhead."""
     t = measure("commands")
@@ -189,6 +221,8 @@ def main() -> None:
             size,
             sweeps,
             gradients,
+            interpolation,
+            adaptive,
             commands,
         )
     }

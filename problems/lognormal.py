@@ -21,7 +21,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
 
         minimize ½ ‖y − z‖² + ½ α ‖u‖²    with    −∇·(k ∇y) = 1 + u,    −1 ≤ u ≤ 1,
 
-        ln k = Σ ξ_m · 0.3 exp(−(i² + j²) / 3) cos(iπx₁) cos(jπx₂),    for the m-th pair (i, j) of WAVES.
+        ln k = Σ ξ_m · 0.5 exp(−(i² + j²) / 3) cos(iπx₁) cos(jπx₂),    for the m-th pair (i, j) of WAVES.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
     >>> import rbocp
     >>> problem = rbocp.problems.lognormal.problem(n=12)
     >>> round(problem.solve([1, -1] * 5).cost, 4)
-    0.0
+    0.1222
     """
     square = rbocp.Domain(create_unit_square(comm, n, n))
     y = ufl.TrialFunction(square.space)
@@ -55,7 +55,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
     x = ufl.SpatialCoordinate(square.mesh)
     xi = [rbocp.Parameter(square.mesh, f"xi{m + 1}", -3, 3) for m in range(len(WAVES))]
     modes = [
-        0.3 * np.exp(-(i**2 + j**2) / 3) * ufl.cos(i * np.pi * x[0]) * ufl.cos(j * np.pi * x[1])
+        0.5 * np.exp(-(i**2 + j**2) / 3) * ufl.cos(i * np.pi * x[0]) * ufl.cos(j * np.pi * x[1])
         for i, j in WAVES
     ]
     conductivity = ufl.exp(sum(weight * mode for weight, mode in zip(xi, modes, strict=True)))

@@ -16,7 +16,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
 
     A cooling u of limited power is to keep the plate as cold as its walls::
 
-        minimize ½ ‖y‖² + ½ α ‖u‖²    with    −Δy = 100 exp(−|x − c|² / (2 · 0.15²)) + u,    −1.5 ≤ u ≤ 0.
+        minimize ½ ‖y‖² + ½ α ‖u‖²    with    −Δy = 100 exp(−|x − c|² / (2 · 0.15²)) + u,    −1.2 ≤ u ≤ 0.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
     >>> import rbocp
     >>> problem = rbocp.problems.moving_source.problem(n=12)
     >>> round(problem.solve({"c1": 0.3, "c2": 0.6}).cost, 3)
-    0.0
+    0.404
     """
     square = rbocp.Domain(create_unit_square(comm, n, n))
     y = ufl.TrialFunction(square.space)
@@ -55,7 +55,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
         a=ufl.dot(ufl.grad(y), ufl.grad(v)) * square.dx(),
         f=100 * ufl.exp(-ufl.dot(offset, offset) / (2 * 0.15**2)) * v * square.dx(),
         bcs=[square.dirichlet(0.0)],
-        control=rbocp.Control(square.dx(), lower=-1.5, upper=0.0),
+        control=rbocp.Control(square.dx(), lower=-1.2, upper=0.0),
         observation=rbocp.Observation(0.0, square.dx()),
         alpha=alpha,
     )

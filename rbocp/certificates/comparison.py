@@ -5,8 +5,8 @@ reference parameter, and with its *envelope* E, for which |vᵀS(δ) v| ≤ max 
 
     t R + low · E  ≤  S(g)  ≤  t R + high · E,
 
-where [low, high] holds ±(g − t g₀). If the coefficient has a `sign`, then E = sign · S(1), and [low, high] need
-only hold sign · (g − t g₀). With t = min g/g₀ that is min-theta, point by point. docs/proofs.md has the proof.
+where [low, high] holds ±(g − t g₀). If the coefficient has a `sign`, then E = sign · S(1), and it need
+only hold sign · (g − t g₀). With t = min g/g₀ that is min-theta, point by point. See docs/proofs.md.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ from rbocp.discrete.affine import AffineMatrix
 from rbocp.discrete.operators import Operators
 from rbocp.pointwise.coefficient import Coefficient
 
-# Where the coefficient at the reference parameter varies by more than this, ratios may not be the best choice.
+# Where the coefficient at the reference parameter varies by more than this, ratios may be a poor choice.
 CONTRAST = 1e6
 # The error of an assembled entry, as a share of the magnitudes in its row.
 ROUNDOFF = 1e-13
@@ -78,6 +78,11 @@ class Comparison:
             sizes = matrix.with_values(matrix.rest.magnitude(theta))
             rows = (sizes.sum(axis=0) + sizes.sum(axis=1)) / 2
             self._roundoff = ROUNDOFF * float((rows / operators.product_diagonal).max()) / least
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a term enters as a perturbation, whose bound falls to zero before the true value."""
+        return any(len(choices) > 1 for choices in self._choices)
 
     def lower(self, bound: Callable[[np.ndarray], float], sign: int = 1) -> float:
         """Bound the Rayleigh quotient of sign · matrix from below, given such a `bound` for any factors."""

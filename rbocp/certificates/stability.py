@@ -14,6 +14,9 @@ from rbocp.control.jit import kernel
 from rbocp.discrete.affine import AffineMatrix
 from rbocp.discrete.operators import Operators
 
+# A rough bound on β below this share of γ is worth factorizations.
+DOUBTFUL = 0.02
+
 
 class StabilityConstants(NamedTuple):
     """The constants of a problem at one parameter, each on its safe side.
@@ -145,9 +148,9 @@ class Stability:
         of_observation = Comparison(operators.observation, operators, theta, self.least_eigenvalue)
         C = math.sqrt(max(-of_observation.lower(self.observation, -1), 0.0))
         beta = of_a.lower(self.coercivity)
-        if beta <= 0 and operators.stiffness.rest is not None:
-            beta = verified_coercivity(operators, theta)
         gamma = -of_a.lower(self.continuity, -1) + float(of_a.magnitudes() @ self.skew)
+        if operators.stiffness.rest is not None and beta <= DOUBTFUL * gamma * of_a.is_rough:
+            beta = max(beta, verified_coercivity(operators, theta))
         return StabilityConstants(
             coercivity=beta,
             continuity=max(gamma, beta),  # Only an edited file can put γ below β.

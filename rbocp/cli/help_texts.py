@@ -31,6 +31,7 @@ number of ranks, and a lower --tol takes a finished model further.
 examples:
   rbocp reduce thermal_block --tol 1e-6 -o block.npz
   rbocp reduce thermal_block --tolerances state=1e-4 cost=1e-9 -o block.npz
+  rbocp reduce nine_blocks --adaptive --tol 1e-3 -o blocks.npz
   mpirun -n 4 rbocp reduce graetz_flow --set nx=400 --set ny=200 --grid 30x20 -o graetz.npz
   rbocp reduce my_problem.py --random 5000 -o mine.npz -ksp_type cg -pc_type gamg
 """,

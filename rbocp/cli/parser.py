@@ -117,7 +117,9 @@ def _declare_reduce(parser: _Parser) -> None:
         metavar="NAME=VALUE",
         help="for the relative errors of state, adjoint, cost or outputs, as in --tolerances state=1e-4",
     )
-    _add_shared(parser, "--max-iterations")
+    parser.add_argument(
+        "--max-iterations", type=count, metavar="COUNT", help="(default: 30, or 200 with --adaptive)"
+    )
     parser.add_argument(
         "--bound",
         choices=BOUNDS,
@@ -125,7 +127,12 @@ def _declare_reduce(parser: _Parser) -> None:
         help="the certificate that must reach --tol (default: tight)",
     )
     parser.add_argument("--method", choices=["greedy", "pod"], default="greedy", help="(default: greedy)")
-    _add_sample_set(parser, "training set", "the file's TRAINING, or else 100 to 2,000 values", 0)
+    choice = _add_sample_set(parser, "training set", "the file's TRAINING, or else 100 to 2,000 values", 0)
+    choice.add_argument(
+        "--adaptive",
+        action="store_true",
+        help="none: stop when, with 99%% confidence, --tol holds on 99%% of the parameter box",
+    )
 
 
 def _declare_solve(parser: _Parser) -> None:
@@ -204,10 +211,15 @@ def _add_shared(group: Any, *names: str) -> None:
         group.add_argument(*name.split(), **_SHARED[name])
 
 
-def _add_sample_set(parser: _Parser, title: str, default: str, default_seed: int) -> None:
-    """Add the options that choose a training or test set. `default` says in words what is taken without."""
+def _add_sample_set(parser: _Parser, title: str, default: str, default_seed: int) -> Any:
+    """Add the options that choose a training or test set, and return their exclusive group.
+
+    `default` says in words what is taken without.
+    """
     group = parser.add_argument_group(title, f"By default {default}.")
-    _add_sample_options(group, group.add_mutually_exclusive_group(), default_seed)
+    choice = group.add_mutually_exclusive_group()
+    _add_sample_options(group, choice, default_seed)
+    return choice
 
 
 def _add_sample_options(group: Any, choice: Any, default_seed: int) -> None:

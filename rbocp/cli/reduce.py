@@ -18,30 +18,44 @@ _GRID_POINTS = {0: 1, 1: 100, 2: 30, 3: 12}
 def run(options: argparse.Namespace) -> None:
     """Build a model of the problem, or go on with the one that is in the output file."""
     samples.check_size(options)
+    if options.adaptive and options.method == "pod":
+        raise RbocpError("--adaptive is for the greedy; --method pod needs a training set")
     with problem_file.opened(options.problem, options) as file:
         ranks.on_root(lambda: output.check_file(options.output, file.path, options.table))
         problem = file.build()
-        box = problem.parameters
-        points = _GRID_POINTS.get(len(box))
-        training = samples.chosen(
-            options,
-            file,
-            box,
-            "TRAINING",
-            lambda: box.grid(points) if points else box.random(2000, options.seed),
-        )
+        from rbocp.offline.greedy import default_limit
+
+        training = None if options.adaptive else _training_set(options, file, problem)
         saved = ranks.on_root(lambda: _saved_iterations(options.output, problem))
-        settings = {"tol": options.tol, "max_iterations": options.max_iterations, "bound": options.bound}
+        limit = options.max_iterations or default_limit(training)
+        settings = {"tol": options.tol, "max_iterations": limit, "bound": options.bound}
         settings["tolerances"] = dict(options.tolerances)
         if options.method == "pod":
             model = build(rbocp.pod, problem, training, **settings)
             model.save(options.output)
         else:
-            model = build(rbocp.greedy, problem, training, saved, checkpoint=options.output, **settings)
+            model = build(
+                rbocp.greedy,
+                problem,
+                training,
+                saved,
+                checkpoint=options.output,
+                seed=options.seed,
+                **settings,
+            )
         console.result(f"{options.output}: {model.message}")
         if model.stop_reason == "max_iterations":
             missed = "a tolerance" if options.tolerances else "--tol"
             console.say(f"{missed} is not reached; run again with a larger --max-iterations to go on")
+
+
+def _training_set(options: argparse.Namespace, file: problem_file.ProblemFile, problem: rbocp.Problem) -> Any:
+    """Return the training set that the options or the file give, or else the default one."""
+    box = problem.parameters
+    points = _GRID_POINTS.get(len(box))
+    return samples.chosen(
+        options, file, box, "TRAINING", lambda: box.grid(points) if points else box.random(2000, options.seed)
+    )
 
 
 def build(
@@ -55,7 +69,8 @@ def build(
 
     `saved` is the number of iterations that the checkpoint among the settings already holds.
     """
-    console.say(f"{problem}\n{len(training):,} training values, {problem.comm.size} rank(s)")
+    values = "no training set" if training is None else f"{len(training):,} training values"
+    console.say(f"{problem}\n{values}, {problem.comm.size} rank(s)")
     with console.progress("iterations", settings["max_iterations"]) as advance:
         if saved:
             advance(saved, f"resuming {settings['checkpoint']} after iteration {saved}")

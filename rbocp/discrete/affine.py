@@ -123,14 +123,14 @@ def is_symmetric(matrix: scipy.sparse.csr_array) -> bool:
 def _compressed(
     values: np.ndarray, entries: np.ndarray, starts: np.ndarray, count: int
 ) -> scipy.sparse.csr_array:
-    """Return terms as [term, entry] among `count` entries, in the one layout that the kernel is compiled for."""
+    """Return terms as [term, entry] among `count` entries, in the one layout that the kernel takes."""
     arrays = (values, entries.astype(np.int32), starts.astype(np.int32))
     return scipy.sparse.csr_array(arrays, shape=(len(starts) - 1, count))
 
 
 @dataclass(frozen=True)
 class AffineMatrix:
-    """A square sparse matrix that depends on μ. It has one CSR pattern, of which a term stores only its part."""
+    """A square sparse matrix that depends on μ. A term stores only its own part of the CSR pattern."""
 
     thetas: np.ndarray  # per term, the index of its coefficient in θ
     terms: scipy.sparse.csr_array  # [term, entry of the pattern]

@@ -1,4 +1,4 @@
-"""Assemble a parametrized form into one matrix, vector or number per coefficient, and what does not separate."""
+"""Assemble a parametrized form into one matrix, vector or number per coefficient, and a rest."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -91,7 +91,7 @@ class Assembler:
         return self.separated(terms, what)
 
     def reactions(self, a: ufl.Form) -> Family:
-        """Return the separable terms of a(1, v). Row sums of a's matrices have round-off where a gradient is 0."""
+        """Return the separable terms of a(1, v). Row sums of a would have round-off where a gradient is 0."""
         what = "the form a"
         meet(self.numbering.comm)
         ones = fem.Function(fem.functionspace(self.numbering.mesh, ("DG", 0)))
@@ -133,7 +133,7 @@ class Assembler:
         return summed([*whole.separable.items(), *fixed]) if fixed else whole.separable
 
     def _integrands(self, form: ufl.Form, what: str) -> Iterator[tuple[Region, Expr]]:
-        """Yield each integrand on the mesh, with its region. As in DOLFINx, all on one measure share a rule."""
+        """Yield each integrand on the mesh, with its region. As in DOLFINx, a measure has one rule."""
         if any(argument.ufl_element() != self.numbering.space.ufl_element() for argument in form.arguments()):
             raise RbocpError(f"{what} must use the one P1 space of the problem, that of the form a")
         by_measure: dict[Any, list[ufl.Integral]] = {}

@@ -25,8 +25,8 @@ _VALUE = "a Dirichlet value"
 def boundary_values(assembler: Assembler, bcs: list[fem.DirichletBC], parameters: list[Parameter]) -> Sum:
     """Return the terms of the Dirichlet data, which are zero at the free vertices. Collective.
 
-    Where conditions overlap, the last one holds, as in DOLFINx. Data that do not separate give their values at
-    the reference parameter as a separable term, which takes in any offset, and the difference from those.
+    Where conditions overlap, the last one holds, as in DOLFINx. Data that do not separate give their values
+    at the reference parameter as a separable term, which takes in any offset, and the difference from those.
     """
     numbering = assembler.numbering
     terms = []
@@ -47,7 +47,7 @@ def boundary_values(assembler: Assembler, bcs: list[fem.DirichletBC], parameters
 def _terms(
     assembler: Assembler, bc: fem.DirichletBC, fixed: np.ndarray, parameters: list[Parameter]
 ) -> Iterator[tuple[Theta, np.ndarray, LocalTerm | None]]:
-    """Yield the terms of one condition's value, and what to add to each. They are valid where it is `fixed`."""
+    """Yield the terms of one condition's value, and what to add to each. They hold where it is `fixed`."""
     numbering = assembler.numbering
     # `Domain.dirichlet` keeps its UFL expression. DOLFINx's own condition may hold a Parameter directly.
     held = (parameter for parameter in parameters if bc.g is compiled_object(parameter))
@@ -86,7 +86,7 @@ def _terms(
 
 
 def _at(assembler: Assembler, region: Region, expression: Expr, chosen: np.ndarray) -> np.ndarray:
-    """Return the values of an expression without parameters at some vertices of a region, and 0 at all others."""
+    """Return the values of an expression without parameters at the chosen vertices, and 0 at others."""
     numbering = assembler.numbering
     values = np.zeros(len(numbering.points))
     vertices = numbering.gather(numbering.cell_vertices[region.cells])

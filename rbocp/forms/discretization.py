@@ -34,7 +34,8 @@ class Discretized(NamedTuple):
     """The arrays of a problem, and what only the computation of its constants needs."""
 
     operators: Operators
-    # For "stiffness" and "observation", the envelope of each term of the rest; see certificates/comparison.py.
+    # For "stiffness" and "observation", the envelope of each term of the rest. See
+    # certificates/comparison.py.
     envelopes: dict[str, list[scipy.sparse.csr_array]]
 
 

@@ -9,6 +9,7 @@ J is constant on the cells of one map, so these factors are coefficients θ(μ),
 
 import itertools
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from rbocp.parameters.box import Box, named
 from rbocp.parameters.probing import probed, probes
 from rbocp.parameters.theta import Theta, ThetaTable, add, apply, multiply, power, split_number
 
-# The sizes of a cell that follow a map only if it stretches all directions alike.
+# The sizes of a cell that follow a map by one factor if it stretches all directions alike.
 _LENGTHS = (
     classes.CellDiameter,
     classes.Circumradius,
@@ -119,14 +120,28 @@ class Map:
                 return as_expression(self.mesh, facet_factor) * node
             case classes.GeometricQuantity() if isinstance(node, _LENGTHS) and self.keeps_angles:
                 return as_expression(self.mesh, power(self.volume_factor, 1 / len(self.offset))) * node
+            case classes.CellDiameter() | classes.MaxCellEdgeLength():
+                return reduce(ufl.max_value, self._edge_lengths())
+            case classes.MinCellEdgeLength():
+                return reduce(ufl.min_value, self._edge_lengths())
             case classes.GeometricQuantity():
                 raise RbocpError(
-                    f"{type(node).__name__} does not separate on cells that a geometry map distorts; use "
-                    "CellVolume, or a piecewise constant Function with its values on the mesh as given"
+                    f"{type(node).__name__} is not known on cells that a geometry map distorts; use "
+                    "CellDiameter, CellVolume, or a piecewise constant Function on the mesh as given"
                 )
             case classes.Coefficient() if node.ufl_element().pullback != ufl.identity_pullback:
                 raise RbocpError(f"a geometry map cannot move {node}; interpolate it into a Lagrange space")
         return node
+
+    def _edge_lengths(self) -> list[Expr]:
+        """Return the physical length of each edge of a cell. These do not separate."""
+        jacobian = ufl.as_matrix(
+            [[as_expression(self.mesh, entry) for entry in row] for row in self.jacobian]
+        )
+        # The columns of the cell's own Jacobian are its edges from the first vertex.
+        spokes = [jacobian * ufl.Jacobian(self.mesh)[:, axis] for axis in range(len(self.offset))]
+        edges = spokes + [one - other for one, other in itertools.combinations(spokes, 2)]
+        return [ufl.sqrt(ufl.dot(edge, edge)) for edge in edges]
 
     def _cofactors_times(self, factor: Theta) -> Expr:
         """Return factor · cof J as a UFL matrix."""

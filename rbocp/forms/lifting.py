@@ -148,7 +148,7 @@ class Lifter:
     def _closer_to_target(
         self, lifting: Family, target: Family, offset: Family, mass: Family
     ) -> Family | None:
-        """Do step 2: return a lifting that is far closer to the target than this one, with its m and offset."""
+        """Do step 2: return a lifting that is far closer to the target than this one, if there is one."""
         samples = self.box.random(4, seed=1)
 
         def constant_in_cost(candidate: Family) -> float:

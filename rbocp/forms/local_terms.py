@@ -33,7 +33,7 @@ class LocalTerm:
 
     @classmethod
     def at_vertices(cls, coefficient: Coefficient, vertices: np.ndarray) -> Self:
-        """Return the vector that has the values of a coefficient with one point for each of these vertices."""
+        """Return the vector that has the values of a coefficient with one point for each vertex."""
         return cls(coefficient, np.arange(len(vertices)), vertices[None], np.ones(len(vertices)))
 
     def times(self, factor: Theta) -> Self:
@@ -100,7 +100,7 @@ class Sum(NamedTuple):
         return bool(self.separable or self.pointwise)
 
     def pointwise_product(self, lifting: "Sum") -> list[LocalTerm]:
-        """Return the terms of this matrix or vector times a lifting, but for those of two separable factors."""
+        """Return the terms of this matrix or vector times a lifting, but for those that separate."""
         products = [
             product.times(theta)
             for term in self.pointwise

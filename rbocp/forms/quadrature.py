@@ -86,7 +86,7 @@ class Quadrature:
         return self.numbering.gather(own)[self._order]
 
     def formulas(self, programs: Sequence[Program]) -> list[Formula]:
-        """Evaluate the leaves of some programs, with one compiled kernel per side, and return their formulas."""
+        """Evaluate the leaves of some programs, with one kernel per side, and return their formulas."""
         count = len(self.volumes) * len(self.points)
         values: dict[Expr, np.ndarray] = {}
         for side, region in self._regions.items():
@@ -119,7 +119,7 @@ class Quadrature:
         return gradients
 
     def basis(self, side: str, axis: int, points: np.ndarray) -> np.ndarray:
-        """Return the basis functions' VALUE, or a derivative, at barycentric points, as [entity, point, dof]."""
+        """Return the basis functions' VALUE or derivative at barycentric points, as [entity, point, dof]."""
         dofs = self.dofs[side]
         if axis == VALUE:
             return points @ (self._corners[side][:, :, None] == np.arange(dofs.shape[1]))

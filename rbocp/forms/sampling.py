@@ -159,8 +159,8 @@ class Sampler:
             unbounded = np.isfinite(values[0]) & (np.abs(values[0]) > NO_BOUND**0.9)
             if (unbounded != unbounded[0]).any():
                 raise RbocpError(
-                    f"{what} is infinite on a part that moves with the parameters; give a finite number there "
-                    "that the control does not reach"
+                    f"{what} is infinite on a part that moves with the parameters; give a finite number "
+                    "there that the control does not reach"
                 )
             infinite[valid] = np.where(unbounded[0], np.copysign(NO_BOUND, values[0, 0]), 0.0)
             found.append(sides[0]._replace(valid=valid & (infinite == 0)))

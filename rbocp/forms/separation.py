@@ -27,7 +27,7 @@ Terms = dict[Theta, Expr]
 # Limits that keep a refusal quick: the products formed for one expression, and the length of one θ as text.
 MAX_PRODUCTS = 40 * MAX_TERMS
 MAX_THETA = 100_000
-# What has more terms than this is evaluated point by point where that is possible, since each term is compiled.
+# What has more terms than this is taken point by point where possible, since each term is compiled.
 FEW_TERMS = 100
 
 # The operations of a coefficient, by the name of their class in UFL.

@@ -124,7 +124,7 @@ class Tracking:
         )
 
     def lifted(self, misfit: Misfit, lifts: list[LocalTerm]) -> Misfit:
-        """Add to the lifting terms g that do not separate: m loses M g, and the offset gains ½ gᵀM g − mᵀg."""
+        """Lift by further terms g that do not separate: m loses M g, and the offset gains ½ gᵀM g − mᵀg."""
         g = Sum({}, lifts)
         observed = self.mass.pointwise_product(g)
         squares = [term.times(0.5) for term in Sum({}, observed).pointwise_product(g)]

@@ -1,4 +1,4 @@
-"""What does not separate in a model, as parts of its file. Formulas are lists of operations, and never code."""
+"""What does not separate in a model, as parts of its file. A formula is a list of operations."""
 
 from typing import Any
 
@@ -59,7 +59,7 @@ def rests_arrays(basis: Basis) -> dict[str, np.ndarray]:
             own = {"starts": spread.indptr, "moments": spread.indices, "values": spread.data}
             if name in basis.rests:
                 own["modes"] = basis.rests[name].terms[index].entries
-            arrays |= {f"rests/{name}/{index}/{key}": array for key, array in own.items()}
+            arrays |= {f"rests/{name}/term{index}/{key}": array for key, array in own.items()}
     return arrays
 
 
@@ -104,7 +104,7 @@ def read_rests(header: dict[str, Any], reader: Reader, operators: Operators) -> 
         for index, (place, scale) in enumerate(entries):
             coefficient = coefficients[range(len(coefficients)).index(place)]
             counts = (int(np.prod(shapes[name])), int(np.prod(coefficient.moment_shape)))
-            spread = reader.within(f"rests/{name}/{index}").sparse("starts", "moments", "values", *counts)
+            spread = reader.within(f"rests/{name}/term{index}").sparse("starts", "moments", "values", *counts)
             terms.append(Term(coefficient, range(len(operators.table.thetas)).index(scale), spread))
         rests[name] = ExactRest(tuple(terms), shapes[name])
     operators = operators.with_rests(rests)
@@ -135,7 +135,7 @@ def read_modes(reader: Reader, operators: Operators, dimension: int) -> dict[str
         terms = []
         for index, (coefficient, scale, _) in enumerate(rest.terms):
             shape = (len(interpolation(coefficient)), *mode_shape(operators, name, dimension))
-            entries = reader.floats(f"rests/{name}/{index}/modes", *shape)
+            entries = reader.floats(f"rests/{name}/term{index}/modes", *shape)
             terms.append(Modes(interpolation(coefficient), scale, entries))
         rests[name] = InterpolatedRest(tuple(terms))
     return rests

@@ -131,7 +131,7 @@ class Builder:
         return len(new) > 0
 
     def interpolate(self, exact: DiscreteSolution) -> bool:
-        """Add the modes that a solution in the basis needs, for the next iteration. Tell whether it needs any."""
+        """Add the modes that a solution in the basis needs, and tell whether it needs any."""
         before = self.interpolator.modes
         self.contents = self.interpolator.improved(self.contents, exact, len(self.contents.history) + 1)
         return self.interpolator.modes > before
@@ -165,7 +165,8 @@ class Builder:
         model = self.model
         points = self.training.points
         modes = f", {self.interpolator.modes} interpolation modes" * bool(self.interpolator.interpolations)
-        size = f"{model.iterations} iteration{'s' * (model.iterations != 1)} (dimension {model.dimension}{modes})"
+        iterations = f"{model.iterations} iteration{'s' * (model.iterations != 1)}"
+        size = f"{iterations} (dimension {model.dimension}{modes})"
         reached = self._reached(verdict)
         if reason == StopReason.TOLERANCE:
             message = f"certified {reached} after {size}, by the {self.bound.name} bound"
@@ -214,7 +215,8 @@ class Builder:
         """Return further sentences, first on each quantity whose errors are not all relative to its size."""
         remarks = [
             f"{_called(name)} is zero, or too small for a relative bound, at {count} of the "
-            f"{self.search.size} {self.search.points_are}s, where its error is measured against {upward(scale)}"
+            f"{self.search.size} {self.search.points_are}s, "
+            f"where its error is measured against {upward(scale)}"
             for name, (count, scale) in verdict.replaced.items()
         ]
         if self._replaced_bound:

@@ -71,7 +71,7 @@ def _supplied_constants(model: ModelContents) -> list[Theta | None]:
 
 
 def _interpolations(model: ModelContents, builder: Builder) -> list[tuple[np.ndarray, ...]] | None:
-    """Return the arrays of a model's interpolations, or None if the problem at hand splits into other terms."""
+    """Return the arrays of a model's interpolations, or None if the problem at hand has other terms."""
     saved = {each.coefficient: each for each in model.reduced.basis.interpolations}
     if len(saved) != len(builder.interpolator.interpolations):
         return None

@@ -17,8 +17,10 @@ from rbocp.offline.training import SPENT
 from rbocp.parallel import call_back, on_root
 from rbocp.parameters.box import check_seed
 
-MAX_ITERATIONS = 30
-MAX_ADAPTIVE_ITERATIONS = 200
+
+def default_limit(training: Any) -> int:
+    """Return the default of `max_iterations`, for a training set or None."""
+    return 200 if training is None else 30
 
 
 def greedy(
@@ -41,7 +43,7 @@ def greedy(
 
     With no training set, it draws its own points. It stops when, with 99% confidence, the tolerance holds on
     99% of the box, as measured on the parameters' scales. For that, a basis must pass at about 1,000 random
-    points that had no part in choosing it. Terms that do not separate get the interpolation that `tol` needs.
+    points that had no part in choosing it. Terms that do not separate are interpolated as `tol` needs.
 
     A build that misses `tol` still returns its model, with valid certificates, and logs a warning. So does
     one whose state or cost is far less accurate than its control.
@@ -102,8 +104,7 @@ def greedy(
     with 99% confidence, the tolerance holds on 99% of the box
     """
     with working_on(problem):
-        if max_iterations is None:
-            max_iterations = MAX_ITERATIONS if training is not None else MAX_ADAPTIVE_ITERATIONS
+        max_iterations = default_limit(training) if max_iterations is None else max_iterations
         own_seed = check_seed(seed) if training is None else None
         builder = Builder(problem, training, tol, tolerances, max_iterations, bound, own_seed)
         verdict = _start(builder, checkpoint)

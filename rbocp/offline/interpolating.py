@@ -33,7 +33,7 @@ OF_LAST_BOUND = 0.03
 # Without a tolerance of their own, state and adjoint may be this many times less accurate than the control.
 OTHER_FIELDS = 10
 ROUNDS = 4
-# Beyond these limits only snapshots become modes. Each pair of a bound's modes takes room in the cluster tree.
+# Beyond these limits only snapshots become modes. Each pair of a bound's modes takes room in the tree.
 MODES = 500
 MODES_OF_BOUND = 80
 NUMBERS = 1.5e8
@@ -166,8 +166,8 @@ class Interpolator:
         for coefficient, selection in self.selections.items():
             if selection.jumps():
                 return (
-                    f"A jump moves with {', '.join(coefficient.formula.names)}: {coefficient.label}. Bases and "
-                    "interpolations converge slowly then, although all bounds hold. If a geometry map "
+                    f"A jump moves with {', '.join(coefficient.formula.names)}: {coefficient.label}. "
+                    "Bases and interpolations converge slowly then, although all bounds hold. If a geometry map "
                     "(AffineMap) can carry the jump along the mesh, state it in that way"
                 )
         return ""

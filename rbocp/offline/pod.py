@@ -34,7 +34,7 @@ def _modes(operators: Operators, snapshots: np.ndarray) -> np.ndarray:
 
 
 def _examine(builder: Builder, last: bool) -> Verdict:
-    """Search with the present basis. While it is the interpolation that fails the worst point, improve that."""
+    """Search with the present basis. Where the interpolation fails the worst point, improve that."""
     while True:
         verdict = builder.search.examine(builder.model, builder.model.iterations + 1, last)
         if verdict.candidate is None or not builder.basis.rests:

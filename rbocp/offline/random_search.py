@@ -51,7 +51,7 @@ def _scouts(count: int, random: np.random.Generator) -> np.ndarray:
 
 @dataclass(eq=False)
 class RandomSearch(Search):
-    """A search whose `training` is drawn anew for each basis: the test's points first, and then the scouts."""
+    """A search whose `training` is drawn anew for each basis: the test's points, and then the scouts."""
 
     seed: int = 0
     _tested: int = field(default=0, init=False)

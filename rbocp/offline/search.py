@@ -100,7 +100,7 @@ class Search:
         return self.sweep(model, found if screen is self.bound else None, stop_at_candidate=True)
 
     def _screen(self) -> Bound:
-        """Return the bound for the first points. A random one costs a set-up for each basis, which can wait."""
+        """Return the bound for the first points. A random one costs a set-up per basis, which can wait."""
         return bound_named("residual") if self.bound.failure_probability else self.bound
 
     def _suspect_count(self, model: ReducedModel) -> int:

@@ -23,7 +23,7 @@ SEED = 20_040_913
 WITH_CORNERS = 3
 # What an interpolation leaves is round-off below this share of the coefficient.
 ROUNDOFF = 1e-12
-# Errors this close count as equal, and the first wins. So round-off, which varies with the ranks, decides none.
+# Errors this close count as equal, and the first wins. So round-off decides no choice.
 TIE = 1e-6
 
 
@@ -82,7 +82,7 @@ class Selection:
     def down_to(
         self, interpolation: Interpolation, level: float, mu: np.ndarray, limit: int, iteration: int
     ) -> Interpolation:
-        """Add modes until the error is at most `level` on all samples and at μ, or there are `limit` modes."""
+        """Add modes until the error is at most `level` on all samples and at μ, up to `limit` modes."""
         if len(interpolation) >= limit:
             return interpolation
         samples = np.vstack([self._samples, mu[self.columns]])

@@ -42,7 +42,7 @@ def lowest_corner(box: Box, function: Callable[[np.ndarray], float], sweeps: int
         for end in ends:
             mu[column] = end
             values.append(function(mu))
-        mu[column] = ends[values[1] < values[0]]
+        mu[column] = ends[int(values[1] < values[0])]
     return mu
 
 

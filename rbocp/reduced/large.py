@@ -19,6 +19,9 @@ from rbocp.reduced.galerkin import STIFF, GalerkinSystem, Projected, TooStiff, p
 
 # From this many vectors on, a basis is large.
 LARGE = 64
+# With several parameters the nearest snapshot is a poor start. On a fine mesh, a rough one then pays earlier.
+MEDIUM = 24
+FINE_MESH = 20_000
 ROUGH_TOLERANCE = 2e-2
 ROUGH_STEPS = 30
 # The trace of S H says how strongly control and state interact. Beyond this, as at a small α, a rough
@@ -72,6 +75,12 @@ class _RoughlySteered(GalerkinSystem):
         changes = step - earlier[:, 1]
         _, shares, singular = dgels(changes.T, step)
         return step if singular else step - shares[: len(moves)].dot(moves + changes)
+
+
+def counts_as_large(basis: Basis) -> bool:
+    """Tell whether `solve_large` is likely to be the quicker way on a basis."""
+    operators = basis.operators
+    return len(basis) >= (MEDIUM if len(operators.box) > 1 and operators.size >= FINE_MESH else LARGE)
 
 
 def solve_large(

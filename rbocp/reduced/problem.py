@@ -13,7 +13,7 @@ from rbocp.errors import RbocpError
 from rbocp.parameters.box import ParameterValue
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.galerkin import GalerkinSystem, projected
-from rbocp.reduced.large import LARGE, solve_large
+from rbocp.reduced.large import counts_as_large, solve_large
 from rbocp.reduced.scratch import solve_without_interpolation
 
 
@@ -64,7 +64,7 @@ class ReducedProblem:
         distances = [math.dist(unit, point) for point in self._in_unit_box]
         nearest, *others = sorted(range(len(distances)), key=distances.__getitem__)[:2]
         optimum = None
-        if len(basis) >= LARGE and distances[nearest] > 0:  # A snapshot is its own best start.
+        if counts_as_large(basis) and distances[nearest] > 0:  # A snapshot is its own best start.
             optimum = solve_large(basis, theta, data, self._adjoints[nearest], max_steps)
         if optimum is None:
             law = basis.recent_law(theta)

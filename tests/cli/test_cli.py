@@ -187,6 +187,8 @@ def test_a_row_that_cannot_be_solved_leaves_the_others(run):
         ("solve thermal_block --mu 1 --tol 1e-3", 1, "apply to a saved model"),
         ("solve thermal_block --mu 1 --petsc 'ksp_type cg'", 1, "start with a dash"),
         ("reduce block.npz", 1, "PROBLEM is a .py file or one of"),
+        ("reduce thermal_block --adaptive --grid 5", 2, "not allowed with"),
+        ("reduce thermal_block --adaptive --method pod", 1, "needs a training set"),
         ("reduce absent.py", 1, "no such file"),
         ("reduce thermal_block --set n", 2, "KEY=VALUE"),
         ("reduce thermal_block --set m=3", 1, "it takes n, alpha, upper"),
@@ -263,6 +265,17 @@ def test_an_interrupted_build_resumes(run, model, number, monkeypatch):
         assert "kept in new.npz, and the same command resumes" in run(line, 128 + number).err
     assert "resuming new.npz after iteration 2" in run(line).err
     assert rbocp.load("new.npz").solve(2).cost == pytest.approx(model.solve(2).cost, rel=1e-12)
+
+
+def test_no_training_set_for_a_problem_that_does_not_separate(run):
+    command = "reduce supg --set n=6 --adaptive --tol 1e-2 --seed 4 -o a.npz"
+    assert "run again" in run(f"{command} --max-iterations 2").err
+    done = run(command)
+    assert "no training set" in done.err and "resuming a.npz after iteration 2" in done.err
+    assert "with 99% confidence, the tolerance holds on 99% of the box" in done.out
+    answer = strict_json(run("solve a.npz --mu diffusion=3e-4 --bound tight --json").out)
+    exact = strict_json(run("solve supg --set n=6 --mu diffusion=3e-4 --json").out)
+    assert answer["cost_lower"] <= exact["cost"] <= answer["cost_upper"]
 
 
 def test_training_sets_pod_and_info(run):

@@ -9,7 +9,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from model_edits import LATEST
+from model_edits import WITH_OUTPUTS
 
 import rbocp
 from rbocp.cli import solve
@@ -20,7 +20,7 @@ from rbocp.cli.main import main
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    shutil.copy(LATEST, "plate.npz")
+    shutil.copy(WITH_OUTPUTS, "plate.npz")
     Path("plate.py").write_text("from model_cases import plate\nproblem = lambda: plate(outputs=True)\n")
 
     def run(line, status=0):

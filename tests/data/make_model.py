@@ -13,7 +13,7 @@ from model_numbers import numbers  # noqa: E402
 import rbocp  # noqa: E402
 from rbocp.model.container import VERSION  # noqa: E402
 
-problem = plate(outputs=True)
+problem = plate(outputs=True, varying=True)
 path = folder / f"model_v{VERSION}.npz"
 path.unlink(missing_ok=True)
 model = rbocp.greedy(

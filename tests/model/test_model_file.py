@@ -12,7 +12,7 @@ import zipfile
 import numpy as np
 import pytest
 from model_cases import plate, simple
-from model_edits import LATEST, SAMPLE, contents, edited, write
+from model_edits import LATEST, SAMPLE, WITH_OUTPUTS, contents, edited, write
 from model_numbers import assert_compatible, assert_same, numbers
 from places import ROOT, SUPPORT
 
@@ -58,7 +58,7 @@ def test_a_file_of_version_1_can_be_resumed(model, path):
     training = problem.parameters.grid(3)
     resumed = rbocp.greedy(problem, training, max_iterations=4, checkpoint=path)
     assert [list(entry.mu) for entry in resumed.history[:3]] == [list(entry.mu) for entry in model.history]
-    assert resumed.iterations == 4 and contents(path)[0]["version"] == 2
+    assert resumed.iterations == 4 and contents(path)[0]["version"] == 3
 
     # Outputs change no snapshot, so a problem may gain them.
     path.write_bytes(SAMPLE.read_bytes())
@@ -74,13 +74,34 @@ def test_a_file_of_version_1_gives_gradients_and_sweeps(model):
 
 
 def test_a_file_of_version_2_gives_its_numbers_and_can_be_resumed(path):
-    model = rbocp.load(LATEST)
-    assert_compatible(numbers(model), json.loads(LATEST.with_suffix(".json").read_text()))
+    model = rbocp.load(WITH_OUTPUTS)
+    assert_compatible(numbers(model), json.loads(WITH_OUTPUTS.with_suffix(".json").read_text()))
     problem = plate(outputs=True)
     assert model.fingerprint == problem.fingerprint != plate().fingerprint
-    path.write_bytes(LATEST.read_bytes())
+    path.write_bytes(WITH_OUTPUTS.read_bytes())
     settings = {"max_iterations": 4, "tolerances": {"heat": 1e-7}, "checkpoint": path}
     assert rbocp.greedy(problem, problem.parameters.grid(3), **settings).iterations == 4
+
+
+def test_a_file_of_version_3_gives_its_numbers_and_can_be_resumed(path):
+    model = rbocp.load(LATEST)
+    assert_compatible(numbers(model), json.loads(LATEST.with_suffix(".json").read_text()))
+    problem = plate(outputs=True, varying=True)
+    assert model.fingerprint == problem.fingerprint != plate(outputs=True).fingerprint
+    path.write_bytes(LATEST.read_bytes())
+    resumed = rbocp.greedy(problem, problem.parameters.grid(3), max_iterations=4, checkpoint=path)
+    assert resumed.truncate(3).solve([1, 1]).cost == pytest.approx(model.solve([1, 1]).cost, rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [["eval", 0], ["__call__", 0], ["exp", 99], ["exp", -1], ["exp"], ["data", 99], ["number", "1"], "x", []],
+    ids=str,
+)
+def test_a_formula_holds_known_operations_on_earlier_steps_alone(step, path):
+    header, arrays = contents(LATEST)
+    header["coefficients"][0]["steps"][-1] = step
+    assert refused(write(path, header, arrays), "damaged")
 
 
 def test_every_array_is_documented():
@@ -177,7 +198,9 @@ def test_edits_with_a_new_checksum_harm_no_kernel(path):
     assert outcomes["used"] > count / 10 and outcomes["refused"] > count / 3
 
 
-@pytest.mark.parametrize("sample", [SAMPLE, LATEST], ids=["version 1", "version 2"])
+@pytest.mark.parametrize(
+    "sample", [SAMPLE, WITH_OUTPUTS, LATEST], ids=["version 1", "version 2", "version 3"]
+)
 def test_every_index_and_every_length_is_checked(sample):
     from rbocp.model.storage import _model
 
@@ -185,10 +208,15 @@ def test_every_index_and_every_length_is_checked(sample):
     # Nothing else refers to these axes.
     free = {("starts", 0), ("stability/envelopes", 0), ("problem/cells", 0), ("problem/jacobians/terms", 1)}
     free |= {("problem/control1/cells", 1), ("problem/control2/bound_thetas", 1)}
+    free |= {("search/seed", 0)}
+    # Further data, factors or polynomials of a coefficient go unused, and any later iteration is in order.
+    unused = {"data": 0, "factors": 0, "shapes": 1}
+    free |= {(name, axis) for name in arrays for end, axis in unused.items() if name.endswith(end)}
     for name, array in arrays.items():
+        beyond = 207 if header["version"] < 3 else -1 if name.endswith("iterations") else 100_000
         edits = [array[None], array.astype("f8" if array.dtype.kind == "i" else "i8")]
         if array.size:
-            edits += [np.full_like(array, bad) for bad in ((-2, 207) if array.dtype.kind == "i" else ())]
+            edits += [np.full_like(array, bad) for bad in ((-2, beyond) if array.dtype.kind == "i" else ())]
             longer = [axis for axis in range(array.ndim) if (name, axis) not in free]
             edits += [np.concatenate([array, array.take([0], axis)], axis) for axis in longer]
         for edit in edits:
@@ -203,8 +231,8 @@ def test_a_matrix_pattern_must_be_sorted(path):
 
 
 def test_a_newer_format_says_so(path):
-    write(path, {"format": "rbocp model", "version": 3}, {"anything": np.array([1j])}, sign=False)
-    assert refused(path, r"version 3, newer .* upgrade rbocp")
+    write(path, {"format": "rbocp model", "version": 4}, {"anything": np.array([1j])}, sign=False)
+    assert refused(path, r"version 4, newer .* upgrade rbocp")
 
 
 def test_other_files_are_refused(path):

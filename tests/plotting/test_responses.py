@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from model_edits import LATEST
+from model_edits import WITH_OUTPUTS
 
 import rbocp
 from rbocp import RbocpError, plotting
@@ -8,7 +8,7 @@ from rbocp import RbocpError, plotting
 
 @pytest.fixture(scope="module")
 def model():
-    return rbocp.load(LATEST)
+    return rbocp.load(WITH_OUTPUTS)
 
 
 def test_a_curve_in_its_band(model, tmp_path):

@@ -42,6 +42,18 @@ def test_as_an_mpirun_driver(name, mpirun):
     assert mpirun(2, getattr(problems, name).__file__).stdout.count("stopped on tolerance") == 1
 
 
+@slow
+@pytest.mark.parametrize("name", ["moving_source", "lognormal", "supg"])
+def test_a_problem_that_does_not_separate_reaches_its_tolerance(name):
+    training = getattr(problems, name).TRAINING
+    model = rbocp.greedy(problem(name), training, tol=1e-4, max_iterations=100)
+    assert model.stop_reason == "tolerance" and "jump" not in model.message
+    for mu in training[3::11]:
+        full = problem(name).solve(mu).control
+        assert full.distance(model.solve(mu).control) <= 1e-4 * full.norm()
+        assert 0.05 < full.active_set.fraction < 0.95
+
+
 def test_negri_against_the_tutorial_of_multiphenicsx():
     assert problem("negri").solve([15, 0.6, 1.8]).cost == pytest.approx(1.775e-3, rel=0.01)
 
@@ -115,8 +127,53 @@ def test_nine_blocks_against_an_optimizer():
 
 
 @slow
-def test_nine_blocks_as_an_mpirun_driver(mpirun):
-    assert mpirun(2, problems.nine_blocks.__file__, timeout=400).stdout.count("stopped on tolerance") == 1
+@pytest.mark.parametrize("name", ["nine_blocks", "moving_source", "lognormal", "supg"])
+def test_a_long_build_as_an_mpirun_driver(name, mpirun):
+    assert mpirun(2, getattr(problems, name).__file__, timeout=400).stdout.count("stopped on tolerance") == 1
+
+
+def test_moving_source_against_an_optimizer():
+    space, bcs, y, v, x = plain(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 6, 6))
+    dx, zero = ufl.dx, fem.Constant(space.mesh, 0.0)
+    source = 100 * ufl.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2) / 0.045)
+    a = ufl.dot(ufl.grad(y), ufl.grad(v)) * dx
+    plant = Plant(a, source * v * dx, bcs, y * v * dx, zero * v * dx, zero * dx)
+    control = at_points(space, 2, np.arange(72, dtype=np.int32), 24, lower=-1.5, upper=0)
+    solution = problems.moving_source.problem(n=6).solve({"c1": 0.3, "c2": 0.6})
+    assert solution.cost == pytest.approx(optimum(plant, [control], 1e-2)[0], rel=1e-5)
+
+
+@slow
+def test_lognormal_against_an_optimizer():
+    space, bcs, y, v, x = plain(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 6, 6))
+    mu = problems.lognormal.TRAINING[4]
+    logarithm = sum(
+        xi / 2 * np.exp(-(i * i + j * j) / 3) * ufl.cos(i * ufl.pi * x[0]) * ufl.cos(j * ufl.pi * x[1])
+        for xi, (i, j) in zip(mu, problems.lognormal.WAVES, strict=True)
+    )
+    a = ufl.exp(logarithm) * ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx(degree=2)
+    dx, z = ufl.dx(degree=16), ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
+    plant = Plant(a, v * dx, bcs, y * v * dx, z * v * dx, z**2 / 2 * dx)
+    control = at_points(space, 2, np.arange(72, dtype=np.int32), 24, lower=-1, upper=1)
+    cost = optimum(plant, [control], 1e-2)[0]
+    assert problems.lognormal.problem(n=6).solve(mu).cost == pytest.approx(cost, rel=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("diffusion", [1e-6, 0.1])
+def test_supg_against_an_optimizer(diffusion):
+    space, bcs, y, v, x = plain(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 6, 6))
+    dx, h, b = ufl.dx(degree=2), 2**0.5 / 6, ufl.as_vector([1 + x[1], 0.5])
+    speed = ufl.sqrt(b**2)
+    tau = h / (2 * speed) / ufl.tanh(speed * h / (2 * diffusion)) - diffusion / speed**2
+    a = diffusion * ufl.dot(ufl.grad(y), ufl.grad(v)) + ufl.Dx(y, ufl.i) * b[ufl.i] * (
+        v + tau * ufl.dot(b, ufl.grad(v))
+    )
+    zero = fem.Constant(space.mesh, 0.0)
+    plant = Plant(a * dx, zero * v * dx, bcs, y * v * dx, v / 2 * dx, (zero + 1 / 8) * dx)
+    control = at_points(space, 2, np.arange(72, dtype=np.int32), 24, lower=0, upper=2)
+    cost = optimum(plant, [control], 1e-2)[0]
+    assert problems.supg.problem(n=6).solve(diffusion).cost == pytest.approx(cost, rel=1e-5)
 
 
 @slow

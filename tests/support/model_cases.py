@@ -25,11 +25,14 @@ def unstructured(comm, moved=0.0):
 
 
 def plate(comm=MPI.COMM_WORLD, **changes):
-    """Fields on cells and on facets, actuators, a sheared geometry and Dirichlet data that vary."""
+    """Fields on cells and on facets, actuators, a sheared geometry and Dirichlet data that vary.
+
+    With `varying`, something does not separate in each part that allows it.
+    """
     data = {
         **{"moved": 0.0, "high": 3.0, "shear": 0.3, "reaction": 1.0, "source": 1.0, "wall": 1.0},
         **{"lower": -1.0, "gain": 1.0, "cap": 0.2, "sparsity": 1e-3, "target": 1.0, "weight": 1.0},
-        **{"alpha": 1e-2, "fixed": ("west", "south"), "constants": None, "outputs": False},
+        **{"alpha": 1e-2, "fixed": ("west", "south"), "constants": None, "outputs": False, "varying": False},
         **changes,
     }
     domain = rbocp.Domain(
@@ -42,29 +45,31 @@ def plate(comm=MPI.COMM_WORLD, **changes):
     k = rbocp.Parameter(domain.mesh, "k", 0.5, data["high"], scale="log", reference=1)
     s = rbocp.Parameter(domain.mesh, "stretch", 0.8, 1.2)
     flux, forms = ufl.dot(ufl.grad(y), ufl.grad(v)), [v * domain.dx("left"), k * v * domain.dx("right")]
+    wave = ufl.exp(ufl.sin(k * x[1]) / 9) if data["varying"] else 1
+    wall = wave * x[1] ** 2 if data["varying"] else lambda x: data["wall"] * x[1] ** 2
     return rbocp.Problem(
         parameters=[k, s],
         geometry=rbocp.AffineMap(
             domain.dx("right"), [0.5 + s * (x[0] - 0.5), x[1] + data["shear"] * (x[0] - 0.5)]
         ),
-        a=k * flux * domain.dx("left") + (flux + data["reaction"] * y * v) * domain.dx("right"),
-        f=data["source"] * v * domain.dx(),
-        bcs=[domain.dirichlet(lambda x: data["wall"] * x[1] ** 2, *data["fixed"])],
+        a=wave * k * flux * domain.dx("left") + (flux + data["reaction"] * y * v) * domain.dx("right"),
+        f=wave * data["source"] * v * domain.dx(),
+        bcs=[domain.dirichlet(wall, *data["fixed"])],
         control=[
             rbocp.Control(
                 domain.dx(),
                 lower=data["lower"] + x[0],
-                upper=2 * s,
+                upper=2 * s * wave,
                 gain=data["gain"],
                 sparsity=data["sparsity"],
             ),
             rbocp.Control(domain.ds("east"), radius=0.3),
             rbocp.Actuators(forms, lower=-1, upper=[data["cap"], None], budget=0.5),
         ],
-        observation=rbocp.Observation(data["target"], domain.dx(), weight=data["weight"]),
+        observation=rbocp.Observation(data["target"], domain.dx(), weight=data["weight"] * wave),
         alpha=data["alpha"],
         constants=data["constants"],
-        outputs={"heat": y * domain.dx(), "flux": k * y.dx(0) * domain.ds("west")}
+        outputs={"heat": y * domain.dx(), "flux": wave * k * y.dx(0) * domain.ds("west")}
         if data["outputs"]
         else None,
     )

@@ -12,7 +12,8 @@ import rbocp
 from rbocp.model import container
 
 SAMPLE = DATA / "model_v1.npz"
-LATEST = DATA / "model_v2.npz"
+WITH_OUTPUTS = DATA / "model_v2.npz"
+LATEST = DATA / "model_v3.npz"
 ODD_VALUES = (
     None,
     True,
@@ -109,11 +110,11 @@ def is_extreme(arrays):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    originals = [contents(SAMPLE), contents(LATEST)]
+    originals = [contents(SAMPLE), contents(LATEST), contents(WITH_OUTPUTS), contents(LATEST)]
     outcomes = {"used": 0, "refused": 0, "overflowed": 0}
     for seed in range(int(sys.argv[2])):
         print("seed", seed, file=sys.stderr, flush=True)
-        header, arrays = edited(seed, *originals[seed % 2])
+        header, arrays = edited(seed, *originals[seed % 4])
         try:
             use(write(sys.argv[1], header, arrays))
             outcomes["used"] += 1

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from random_problems import random_problem
+from varying_problems import PLACES, varying_problem
 
 import rbocp
 from rbocp.full import solving, subspace
@@ -21,6 +22,8 @@ problems = {
     "several": random_problem(1, "several", signs=True, alpha=1e-2, outputs=True),
     "budget": random_problem(2, "budget", 3, alpha=1e-2),
     "sparse": random_problem(3, "sparse", 1, alpha=1e-2),
+    "varying": varying_problem(2, [*PLACES, "geometry"]),
+    "varying, empty ranks": varying_problem(3, dimension=1, n=4),
     "empty ranks": random_problem(4, "boundary", 1, alpha=1e-2, n=3),
 }
 results = {}
@@ -42,7 +45,7 @@ for name, problem in problems.items():
     entry["numbers"] += [*full.outputs.values(), *full.gradient]
     control = problem.function(full.control[0], physical=True)
     entry["numbers"].append(problem.comm.allreduce(fem.assemble_scalar(fem.form(control**2 * ufl.dx))))
-    if name in ("block system", "empty ranks", "budget", "sparse"):
+    if name in ("block system", "empty ranks", "varying, empty ranks", "budget", "sparse"):
         continue
     training = problem.parameters.grid(36 if len(mu) == 1 else 6)
     for bound in ("paper", "tight"):
@@ -64,6 +67,11 @@ for name, problem in problems.items():
     if name == "several":
         watched = rbocp.greedy(problem, training, tol=0.1, tolerances={"mixed": 1e-2, "state": 1e-2})
         entry["chosen"].append([step.mu.tolist() for step in watched.history])
+    if name in ("thermal", "varying"):
+        drawn = rbocp.greedy(problem, tol=0.03)
+        entry["chosen"].append(
+            [*(step.mu.tolist() for step in drawn.history), drawn.message, drawn.fingerprint]
+        )
     if name == "thermal":
         sketched = rbocp.greedy(problem, training, tol=1e-3, bound="sketch")
         entry["chosen"].append([step.mu.tolist() for step in sketched.history])
