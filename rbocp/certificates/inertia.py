@@ -36,7 +36,7 @@ def verified_coercivity(operators: Operators, theta: np.ndarray) -> float:
     diagonal = np.abs(matrix.diagonal())
     factors = _definite_factors(matrix, diagonal)
     if factors is None:
-        culprit = blame(stiffness.coefficients, theta)
+        culprit = blame(stiffness.coefficients, theta, with_parameters=True)
         raise RbocpError(f"the form a is not coercive{culprit or ' at this parameter'}")
 
     # Inverse iteration estimates β from above.

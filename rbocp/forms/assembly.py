@@ -1,5 +1,6 @@
 """Assemble a parametrized form into one matrix, vector or number per coefficient, and a rest."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -18,8 +19,8 @@ from rbocp.forms.lowering import Expr, lowered
 from rbocp.forms.programs import Program
 from rbocp.forms.quadrature import Quadrature
 from rbocp.forms.regions import Region, check_degree, estimated_degree
-from rbocp.forms.separation import check_count, factored, separate
-from rbocp.forms.splitting import split
+from rbocp.forms.separation import FEW_TERMS, check_count, factored, separate
+from rbocp.forms.splitting import Split, split
 from rbocp.parallel import from_all, meet
 from rbocp.parameters.theta import Theta, ThetaTable, multiply, split_number
 
@@ -69,8 +70,7 @@ class Assembler:
         """Return the terms of a form that has passed `check_form`."""
         separable = []
         pointwise = []
-        for region, integrand in self._integrands(form, what):
-            terms, others, parts = split(self.numbering.mesh, integrand, what)
+        for region, integrand, (terms, others, parts) in self._splits(form, what):
             separable += [(theta, term, region) for theta, term in terms.items()]
             if others and region.has_sides:
                 _check_sides(integrand * region.measure(), what)
@@ -98,8 +98,8 @@ class Assembler:
         ones.x.array[:] = 1
         terms = [
             (theta, lowered(ufl.replace(lowered(term), {a.arguments()[1]: ones})), region)
-            for region, integrand in self._integrands(a, what)
-            for theta, term in split(self.numbering.mesh, integrand, what).separable.items()
+            for region, _, found in self._splits(a, what)
+            for theta, term in found.separable.items()
         ]
         return self.separated(terms, what)
 
@@ -131,6 +131,25 @@ class Assembler:
             (1.0, term.evaluated(self.table, mu, len(self.numbering.points))) for term in whole.pointwise
         ]
         return summed([*whole.separable.items(), *fixed]) if fixed else whole.separable
+
+    def _splits(self, form: ufl.Form, what: str) -> list[tuple[Region, Expr, Split]]:
+        """Return each integrand with its region and its terms. Hundreds on one region are taken as one."""
+        mesh = self.numbering.mesh
+        found = [(region, each, split(mesh, each, what)) for region, each in self._integrands(form, what)]
+        if _term_count(found) <= FEW_TERMS:
+            return found
+        by_region: dict[Any, list[tuple[Region, Expr, Split]]] = {}
+        for entry in found:
+            region = entry[0]
+            digests = from_all(mesh.comm, hashlib.sha256(region.entities.tobytes()).digest())
+            by_region.setdefault((region.kind, repr(region.metadata), *digests), []).append(entry)
+        found = []
+        for entries in by_region.values():
+            if _term_count(entries) > FEW_TERMS:
+                total = _balanced_sum([integrand for _, integrand, _ in entries])
+                entries = [(entries[0][0], total, split(mesh, total, what))]
+            found += entries
+        return found
 
     def _integrands(self, form: ufl.Form, what: str) -> Iterator[tuple[Region, Expr]]:
         """Yield each integrand on the mesh, with its region. As in DOLFINx, a measure has one rule."""
@@ -174,6 +193,17 @@ class Assembler:
             result = np.float64(sum(from_all(self.numbering.comm, fem.assemble_scalar(compiled))))
         check_finite(result.data if compiled.rank == 2 else result, what)
         return result
+
+
+def _term_count(splits: list[tuple[Region, Expr, Split]]) -> int:
+    """Return how many terms some integrands have together."""
+    return sum(len(found.separable) + len(found.others) for _, _, found in splits)
+
+
+def _balanced_sum(expressions: list[Expr]) -> Expr:
+    """Return a sum that is nested no deeper than the logarithm of its length."""
+    half = len(expressions) // 2
+    return _balanced_sum(expressions[:half]) + _balanced_sum(expressions[half:]) if half else expressions[0]
 
 
 def _check_sides(form: ufl.Form, what: str) -> None:

@@ -22,11 +22,13 @@ from rbocp.pointwise.coefficient import Coefficient
 _VALUE = "a Dirichlet value"
 
 
-def boundary_values(assembler: Assembler, bcs: list[fem.DirichletBC], parameters: list[Parameter]) -> Sum:
+def boundary_values(
+    assembler: Assembler, bcs: list[fem.DirichletBC], parameters: list[Parameter], most: int
+) -> Sum:
     """Return the terms of the Dirichlet data, which are zero at the free vertices. Collective.
 
-    Where conditions overlap, the last one holds, as in DOLFINx. Data that do not separate give their values
-    at the reference parameter as a separable term, which takes in any offset, and the difference from those.
+    Where conditions overlap, the last one holds, as in DOLFINx. A value that does not separate into `most`
+    terms gives its values at the reference parameter, which hold any offset, and the difference from those.
     """
     numbering = assembler.numbering
     terms = []
@@ -36,7 +38,7 @@ def boundary_values(assembler: Assembler, bcs: list[fem.DirichletBC], parameters
         fixed = np.isin(np.arange(len(free)), numbering.gather(numbering.of_local[bc.dof_indices()[0]]))
         if not fixed.any():
             raise RbocpError("a Dirichlet condition selects nothing: it has no dofs")
-        for theta, values, rest in _terms(assembler, bc, fixed & free, parameters):
+        for theta, values, rest in _terms(assembler, bc, fixed & free, parameters, most):
             check_finite(values[fixed & free], "a Dirichlet condition")
             terms.append((theta, np.where(fixed & free, values, 0.0)))
             pointwise += [] if rest is None else [rest]
@@ -45,7 +47,7 @@ def boundary_values(assembler: Assembler, bcs: list[fem.DirichletBC], parameters
 
 
 def _terms(
-    assembler: Assembler, bc: fem.DirichletBC, fixed: np.ndarray, parameters: list[Parameter]
+    assembler: Assembler, bc: fem.DirichletBC, fixed: np.ndarray, parameters: list[Parameter], most: int
 ) -> Iterator[tuple[Theta, np.ndarray, LocalTerm | None]]:
     """Yield the terms of one condition's value, and what to add to each. They hold where it is `fixed`."""
     numbering = assembler.numbering
@@ -67,7 +69,7 @@ def _terms(
         own = np.intersect1d(vertices, np.flatnonzero(todo))
         todo[vertices] = False
         pulled = piece.pull(scalar(expression, _VALUE))
-        if (terms := few_terms(pulled, _VALUE)) is not None:
+        if (terms := few_terms(pulled, _VALUE)) is not None and len(terms) <= most:
             for theta, term in terms.items():
                 yield theta, _at(assembler, piece.region, term, own), None
         elif len(own):

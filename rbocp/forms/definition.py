@@ -16,9 +16,10 @@ class Parameter(fem.Constant):
     """A number on which a problem depends, as a UFL scalar that ranges over an interval.
 
     It may stand in forms, Dirichlet values, targets, weights, gains, admissible sets, ``alpha`` and geometry
-    maps. Each such expression must separate into a sum of (function of the parameters) · (function of x).
-    With parameters k and s, and any g without them, ``(k + s * g) ** 2``, ``1 / (k * g)`` and
-    ``sin(x[0] - s)`` do, but ``1 / (k + g)`` and ``exp(k * g)`` do not.
+    maps. It is quickest in an expression that separates into a sum of (function of the parameters) ·
+    (function of x), and in actuators and a control's gain and weight it must. With parameters k and s, and
+    any g without them, ``(k + s * g) ** 2``, ``1 / (k * g)`` and ``sin(x[0] - s)`` separate, but
+    ``1 / (k + g)`` and ``exp(k * g)`` do not.
 
     A Function cannot follow a parameter, so give the UFL expression instead of interpolating it. As a
     DOLFINx Constant a parameter has the value NaN, and a Function or Constant made from it is refused.

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from rbocp.certificates.solvers import SolverType
 from rbocp.control.mesh import Mesh, simplex_volumes
-from rbocp.discrete.affine import AffineArray, AffineMatrix
+from rbocp.discrete.affine import MAX_TERMS, AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators
 from rbocp.discrete.space import Space
 from rbocp.errors import RbocpError
@@ -79,9 +79,11 @@ def discretize(
         kept = (term for term in whole.pointwise if (term.vertices < size).all(axis=0).any())
         return [term.envelope[:size, :size] for term in kept if term.envelope is not None]
 
-    boundary = boundary_values(assembler, inputs.bcs, inputs.parameters)
     alpha = table.index(coefficient(inputs.alpha, "alpha"))
     stiffness = assembler.valid_form(inputs.a, "the form a")
+    # The load has a term for each pair of one of a and one of the Dirichlet data.
+    most = max(MAX_TERMS // (len(stiffness.separable) + 1), 1)
+    boundary = boundary_values(assembler, inputs.bcs, inputs.parameters, most)
     source = Sum({}, []) if inputs.f is None else assembler.form(inputs.f, 1, "the form f")
 
     product = reference = at_reference(stiffness, assembler)

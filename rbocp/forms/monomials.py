@@ -6,7 +6,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from rbocp.forms.lowering import Expr
+from rbocp.forms.lowering import Expr, named_sides
 
 # In place of an axis, for a function's own value.
 VALUE = -1
@@ -37,6 +37,20 @@ def expanded(expression: Expr) -> dict[tuple[Operand, ...], Expr]:
             polynomials[node] = _operation(node, *parts)
     polynomial = polynomials.get(expression, {(): expression})
     return {tuple(operand for _, operand in key): polynomial[key] for key in sorted(polynomial)}
+
+
+def collected(expression: Expr) -> Expr:
+    """Return such an expression as the sum of its monomials, with each factor c in one piece."""
+    arguments = sorted(ufl.algorithms.extract_arguments(expression), key=lambda argument: argument.number())
+    has_sides = bool(named_sides(expression))
+    total = ufl.as_ufl(0.0)
+    for operands, factor in expanded(expression).items():
+        product = ufl.as_ufl(1.0)
+        for argument, (side, axis) in zip(arguments, operands, strict=True):
+            operand = argument if axis == VALUE else classes.Grad(argument)[axis]
+            product *= operand(side) if has_sides else operand
+        total += factor * product
+    return total
 
 
 def _operation(node: Expr, first: _Polynomial, *others: _Polynomial) -> _Polynomial:

@@ -11,7 +11,9 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from rbocp.forms.lowering import Expr, rewritten, sides_at_leaves
+from rbocp.forms.monomials import collected
 from rbocp.forms.separation import (
+    FEW_TERMS,
     Placeholder,
     Terms,
     checked_written_out,
@@ -35,21 +37,17 @@ def split(mesh: Any, integrand: Expr, what: str) -> Split:
     if (terms := few_terms(integrand, what)) is not None:
         return Split(terms, {}, [])
     expression = checked_written_out(sides_at_leaves(integrand), what)
-    replaced, parts = _set_aside(mesh, expression, what, all_that_vary=False)
-    terms = few_terms(replaced, what)
-    if terms is None:
-        # Parts with few terms each may still multiply out to many.
-        coarser, more_parts = _set_aside(mesh, expression, what, all_that_vary=True)
-        if (terms := few_terms(coarser, what)) is not None:
-            parts = more_parts
-        else:
-            terms = separate(replaced, what)
+    replaced, parts = _set_aside(mesh, expression, what, FEW_TERMS)
+    if (terms := few_terms(replaced, what)) is None:
+        # Parts with few terms each may still add up or multiply out to many.
+        replaced, parts = _set_aside(mesh, collected(expression), what, 1)
+        terms = separate(replaced, what)
     others = {theta: term for theta, term in terms.items() if parameters_in(theta) & set(range(len(parts)))}
     return Split({theta: term for theta, term in terms.items() if theta not in others}, others, parts)
 
 
-def _set_aside(mesh: Any, expression: Expr, what: str, all_that_vary: bool) -> tuple[Expr, list[Expr]]:
-    """Return a written-out integrand with placeholders, and the parts that they stand for."""
+def _set_aside(mesh: Any, expression: Expr, what: str, most: int) -> tuple[Expr, list[Expr]]:
+    """Return a written-out integrand with placeholders, and their parts. Those with `most` terms may stay."""
     with_arguments: set[Expr] = set()
     for node in unique_post_traversal(expression):
         if isinstance(node, classes.Argument) or with_arguments.intersection(node.ufl_operands):
@@ -58,7 +56,7 @@ def _set_aside(mesh: Any, expression: Expr, what: str, all_that_vary: bool) -> t
 
     def stays(node: Expr) -> bool:
         terms = few_terms(node, what)
-        return terms is not None and (len(terms) < 2 or not all_that_vary)
+        return terms is not None and len(terms) <= most
 
     def replacement(node: Expr) -> Expr | None:
         if node in with_arguments:

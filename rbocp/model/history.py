@@ -13,7 +13,8 @@ class StopReason(StrEnum):
     Attributes
     ----------
     TOLERANCE
-        ``"tolerance"``: every training point is certified to `tol`.
+        ``"tolerance"``: every training point is certified to `tol`. With no training set, `tol` holds on 99%
+        of the box with 99% confidence.
     MAX_ITERATIONS
         ``"max_iterations"``: the limit was reached first, or the model was truncated.
     STAGNATION
@@ -45,7 +46,8 @@ class Iteration(NamedTuple):
     time : float
         Seconds since the start of the build, over all resumed runs.
     complete : bool
-        Whether `bound` covers the whole training set, and not only the points that were searched.
+        Whether `bound` covers the whole training set, and not only the points that were searched. With no
+        training set, whether it covers all random points of that iteration's test.
     """
 
     mu: ParameterValue | None

@@ -35,7 +35,7 @@ def greedy(
     callback: Callable[[ReducedModel], None] | None = None,
     seed: int = 0,
 ) -> ReducedModel:
-    """Build a reduced model whose relative control error is certified on a training set, or nearly everywhere.
+    """Build a reduced model whose relative control error is certified, on a training set or with none.
 
     Each iteration solves the full problem at a training point with a large error, and adds its state and
     adjoint to the basis. The search may stop before it has seen every point, but the last one bounds them
@@ -43,7 +43,7 @@ def greedy(
 
     With no training set, it draws its own points. It stops when, with 99% confidence, the tolerance holds on
     99% of the box, as measured on the parameters' scales. For that, a basis must pass at about 1,000 random
-    points that had no part in choosing it. Terms that do not separate are interpolated as `tol` needs.
+    points that had no part in choosing it. What does not separate is interpolated as `tol` needs.
 
     A build that misses `tol` still returns its model, with valid certificates, and logs a warning. So does
     one whose state or cost is far less accurate than its control.

@@ -167,7 +167,7 @@ class Interpolator:
             if selection.jumps():
                 return (
                     f"A jump moves with {', '.join(coefficient.formula.names)}: {coefficient.label}. "
-                    "Bases and interpolations converge slowly then, although all bounds hold. If a geometry map "
-                    "(AffineMap) can carry the jump along the mesh, state it in that way"
+                    "Bases and interpolations converge slowly then, although all bounds hold. If a "
+                    "geometry map (AffineMap) can carry the jump along the mesh, state it in that way"
                 )
         return ""

@@ -62,11 +62,14 @@ class Coefficient:
             raise RbocpError(f"{self.label} is NaN or infinite {self.place(theta, point)}")
         return values
 
+    def near(self, point: int) -> str:
+        """Say, for a message, where a point lies."""
+        return "near x = (" + ", ".join(f"{x:.4g}" for x in self.centres[point // len(self.shapes)]) + ")"
+
     def place(self, theta: np.ndarray, point: int) -> str:
-        """Say, for a message, where a point lies and which values the coefficient's parameters have."""
-        centre = ", ".join(f"{x:.4g}" for x in self.centres[point // len(self.shapes)])
+        """Say that, and which values the coefficient's parameters have."""
         values = zip(self.formula.names, theta[self.thetas], strict=True)
-        return f"near x = ({centre}) at " + ", ".join(f"{name}={value:g}" for name, value in values)
+        return f"{self.near(point)} at " + ", ".join(f"{name}={value:g}" for name, value in values)
 
     def moments(self, values: np.ndarray) -> np.ndarray:
         """Return the moments of any values at the points."""
@@ -105,7 +108,7 @@ class Coefficient:
         return replace(self, formula=formula, thetas=thetas, sign=0, symmetric=False)
 
 
-def blame(coefficients: Sequence[Coefficient], theta: np.ndarray) -> str:
+def blame(coefficients: Sequence[Coefficient], theta: np.ndarray, with_parameters: bool = False) -> str:
     """Say where a coefficient takes the wrong sign, to follow the words that a form is not coercive.
 
     One with no `sign` is named where it is largest. If there is nothing to say, the text is empty.
@@ -114,5 +117,6 @@ def blame(coefficients: Sequence[Coefficient], theta: np.ndarray) -> str:
         values = coefficient.values(theta)
         point = int((coefficient.sign * values if coefficient.sign else -np.abs(values)).argmin())
         if coefficient.sign * values[point] <= 0:
-            return f": {coefficient.label} is {values[point]:.3g} {coefficient.place(theta, point)}"
+            place = coefficient.place(theta, point) if with_parameters else coefficient.near(point)
+            return f": {coefficient.label} is {values[point]:.3g} {place}"
     return ""

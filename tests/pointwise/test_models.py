@@ -251,8 +251,9 @@ def test_a_fault_at_one_parameter_is_named_with_its_place(fault, tmp_path):
     rbocp.greedy(problem, [0.5]).save(tmp_path / "model.npz")
     model = rbocp.load(tmp_path / "model.npz")
     for call in (problem.solve, lambda s: model.certify(model.solve(s))):
-        with pytest.raises(rbocp.RbocpError, match=rf"{fault}.* near x = \(0\.[78]\d*\) at s=0.31415"):
+        with pytest.raises(rbocp.RbocpError, match=rf"{fault}.* near x = \(0\.[78]\d*\)") as caught:
             call(0.31415)
+        assert "at s=0.31415" in str(caught.value)
     assert np.isnan(model.sweep([0.3, 0.31415, 0.4]).cost).tolist() == [False, True, False]
 
 
@@ -263,6 +264,20 @@ def test_a_target_with_hundreds_of_products_takes_the_same_route():
 
     problem = rod(build)
     assert len(problem._operators.coefficients) == 2
+    assert problem.solve(0.4).cost == pytest.approx(rod(build, 0.4).solve([]).cost, rel=1e-11)
+
+
+@slow
+def test_dirichlet_data_whose_products_with_a_are_too_many_take_the_same_route():
+    def build(y, v, x, s):
+        domain = rbocp.Domain(y.ufl_function_space().mesh)
+        waves = [ufl.cos(fem.Constant(domain.mesh, 1.0 + j) * x) / 30 for j in range(24)]
+        conductivity = 1 + sum(ufl.cos(j * s + 1) * wave for j, wave in enumerate(waves))
+        wall = sum(ufl.sin(j * s + 1) * wave for j, wave in enumerate(waves))
+        return {"a": conductivity * y.dx(0) * v.dx(0) * ufl.dx, "bcs": domain.dirichlet(wall)}
+
+    problem = rod(build)
+    assert "lifting" in problem._operators.rests and "stiffness" not in problem._operators.rests
     assert problem.solve(0.4).cost == pytest.approx(rod(build, 0.4).solve([]).cost, rel=1e-11)
 
 

@@ -110,6 +110,10 @@ SLOW = {
             sum(d.s**j * sin(fem.Constant(d.domain.mesh, 1.0 + j) * d.x[0]) for j in range(150)) * d.v * dx
         ),
     ),
+    "hundreds of integrals": (
+        2,
+        lambda d: sum(cos(j * d.s) * d.x[0] ** (j / 50) * d.flux * dx(degree=2) for j in range(1, 131)),
+    ),
     "a long product": (
         2,
         lambda d: (1 + d.s * d.x[0] / 2) ** 12 * d.y * ((1 + d.k * d.x[1] / 4) ** 12 * d.v) * dx(degree=8),
