@@ -86,7 +86,7 @@ class ActuatorChannel:
         """Return the terms on an empty basis. Every process holds the whole basis, so nothing is summed."""
         return ActuatorRows(self, self.forms[:, :0], total=np.asarray)
 
-    def projection_size(self, dimension: int, unknowns: int) -> int:
+    def projection_size(self, dimension: int, unknowns: int, modes: int) -> int:
         """Return the size of the largest arrays that `ActuatorRows.at` makes."""
         return self.count * (len(self.forms) + unknowns)
 

@@ -370,8 +370,8 @@ class Channel(Protocol):
     def projection(self, rests: Mapping[str, InterpolatedRest], /) -> Projection:
         """Return the channel on an empty basis, with these in place of its `rests`."""
 
-    def projection_size(self, dimension: int, unknowns: int, /) -> int:
-        """Return roughly how many numbers `projection` holds on a basis. `load` refuses too many."""
+    def projection_size(self, dimension: int, unknowns: int, modes: int, /) -> int:
+        """Return roughly how many numbers `projection` holds, with so many modes. `load` refuses too many."""
 
     def envelope(self, layout: Layout, typical: np.ndarray, /) -> Moments:
         """Return, as a derivative, an operator E with B(μ) B*(μ) ≤ growth(θ(μ), typical) · E for all μ.

@@ -150,9 +150,9 @@ class FieldChannel(FieldData):
         typical_weights, typical_gains = self._typical_factors(typical)
         return float((weights / typical_weights * (gains / typical_gains) ** 2).max())
 
-    def projection_size(self, dimension: int, unknowns: int) -> int:
+    def projection_size(self, dimension: int, unknowns: int, modes: int) -> int:
         """Return roughly how many numbers the tree holds: its rows, and a Gram matrix per cluster."""
-        columns = 1 + len(self.bounds) + dimension
+        columns = 1 + len(self.bounds) + modes + dimension
         clusters = 2 * len(self.cells) // leaf_size(self.cells, dimension) + 1
         return len(self.vertices) * columns + clusters * columns**2
 

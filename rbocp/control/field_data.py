@@ -23,6 +23,8 @@ from rbocp.pointwise.terms import ExactRest
 SIDES = ("lower", "upper")
 # Stands for an infinite bound on a part of the domain. The tree stores its square, which must be finite.
 NO_BOUND = 1e100
+# That may have been multiplied by other data, so it is known by a magnitude above this.
+HUGE = NO_BOUND**0.9
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,16 @@ class FieldData:
         for side, rest in self.rests.items():
             bounds[SIDES.index(side)] += rest(theta)
             sizes[SIDES.index(side)] += rest.magnitude(theta)
+        for side, rest in self.rests.items():
+            sign = -1 if side == "lower" else 1
+            if (sign * bounds[SIDES.index(side)]).min() < -HUGE:
+                place = rest.describe(theta, int((sign * bounds[SIDES.index(side)]).argmin()))
+                raise RbocpError(
+                    f"the {side} bound of a control is {-sign * np.inf} {place}, so no control is admissible"
+                )
         # Where two bounds meet at zero, the other nodes of a cell give the scale.
         crossed = self.cells[(bounds[0] > bounds[1])[self.cells].any(axis=1)]
-        ordinary = np.where(sizes < NO_BOUND**0.9, sizes, 0.0).sum(axis=0)
+        ordinary = np.where(sizes < HUGE, sizes, 0.0).sum(axis=0)
         excess = (bounds[0] - bounds[1])[crossed] - 1e-14 * ordinary[crossed].max(axis=1, keepdims=True)
         if (excess > 0).any():
             node = crossed.flat[excess.argmax()]

@@ -1,6 +1,6 @@
 """A problem with all its sums fixed at one μ, so that nothing is left in it that does not separate."""
 
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -9,20 +9,31 @@ import scipy.sparse
 
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import SUMS, Operators
+from rbocp.parameters.probing import probes
 from rbocp.parameters.theta import ThetaTable
 
 SAMPLES = 3
 
 
-def frozen_at_samples(operators: Operators) -> Iterator[Operators]:
-    """Yield the problem at the lowest and the highest corner of its box, and at a few points inside."""
-    box = operators.box
-    for mu in (*np.reshape(box.ranges, (-1, 2)).T, *box.random(SAMPLES, seed=2)):
-        yield _frozen(operators, operators.table(mu))
+def telling_samples(one: Operators, other: Operators) -> np.ndarray:
+    """Return the parameters at which two problems on one box are compared.
+
+    A few will do if they are written alike. Otherwise they may differ in a small part of the box alone.
+    """
+    box = one.box
+    few = np.vstack([np.reshape(box.ranges, (-1, 2)).T, box.random(SAMPLES, seed=2)])
+    return few if _wording(one) == _wording(other) else np.vstack([few, probes(box)])
 
 
-def _frozen(operators: Operators, theta: np.ndarray) -> Operators:
+def _wording(operators: Operators) -> tuple[set[Any], Counter[Any]]:
+    """Return the coefficients θ, and how often the formulas hold each operation and number."""
+    steps = (step for each in operators.coefficients for step in each.formula.steps)
+    return set(operators.table.thetas), Counter(step if step[0] == "number" else step[0] for step in steps)
+
+
+def frozen(operators: Operators, mu: np.ndarray) -> Operators:
     """Return the problem with each sum that may have a rest as one term, whose coefficient is 1."""
+    theta = operators.table(mu)
     table = ThetaTable(operators.box.names, operators.table.thetas)
     one = table.indices([1.0])
 

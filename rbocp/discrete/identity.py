@@ -2,7 +2,7 @@
 
 Terms are matched by their coefficients, and one that is missing counts as zero: a term that cancels may be
 dropped on one partition and survive as round-off on another. A problem with terms that do not separate is
-compared by what it is at a few parameters.
+compared by what it is at some parameters.
 """
 
 import hashlib
@@ -18,7 +18,7 @@ import numpy as np
 
 from rbocp.control.channel import NONE
 from rbocp.discrete.affine import AffineArray, AffineMatrix
-from rbocp.discrete.frozen import frozen_at_samples
+from rbocp.discrete.frozen import frozen, telling_samples
 from rbocp.discrete.operators import Operators
 from rbocp.parameters.probing import probed
 from rbocp.parameters.theta import Theta, from_json, multiply
@@ -243,8 +243,10 @@ def difference(one: Operators, other: Operators, outputs: bool = True) -> str | 
     if one.rests or other.rests:
         if not _agree(*(_PARTS["the parameter box"](each)["box"] for each in (one, other))):
             return "the parameter box"
-        pairs = zip(frozen_at_samples(one), frozen_at_samples(other), strict=True)
-        return next(filter(None, (difference(mine, theirs, outputs) for mine, theirs in pairs)), None)
+        found = (
+            difference(frozen(one, mu), frozen(other, mu), outputs) for mu in telling_samples(one, other)
+        )
+        return next(filter(None, found), None)
     shared = [name for name in one.outputs.names if outputs and name in other.outputs.names]
     for part, facts in (
         _PARTS | {f"the output {name!r}": partial(_output_facts, name=name) for name in shared}
@@ -277,7 +279,8 @@ def fingerprint(operators: Operators) -> str:
         return known
     digest = hashlib.sha256()
     if operators.rests:
-        digest.update(repr([fingerprint(each) for each in frozen_at_samples(operators)]).encode())
+        for mu in telling_samples(operators, operators):
+            digest.update(fingerprint(frozen(operators, mu)).encode())
         return _fingerprints.setdefault(operators, digest.hexdigest()[:32])
     parts = (facts(operators) for facts in _PARTS.values())
     outputs = (_output_facts(operators, name) | {"name": name} for name in sorted(operators.outputs.names))

@@ -160,7 +160,9 @@ class DiscreteSolution:
         shift = self.operators.lifting(self.theta) - operators.lifting(theta)
         optimum = self.optimum._replace(state=self.state + shift[: operators.size], adjoint=self.adjoint)
         self.forget()
-        return replace(self, operators=operators, theta=theta, optimum=optimum, vectors=None, projected=None)
+        moved = replace(self, operators=operators, theta=theta, optimum=optimum, vectors=None, projected=None)
+        # Problems with rests are only known to agree at some parameters, so a proof does not carry over.
+        return replace(moved, proven=None, square=None) if operators.rests or self.operators.rests else moved
 
 
 def squared_distance(first: list[Part], second: list[Part]) -> float:

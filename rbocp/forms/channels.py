@@ -27,7 +27,7 @@ from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.channel import NONE, Channel, Rule
 from rbocp.control.clusters import spatial_order
 from rbocp.control.field import FieldChannel
-from rbocp.control.field_data import NO_BOUND, SIDES
+from rbocp.control.field_data import HUGE, NO_BOUND, SIDES
 from rbocp.control.mesh import simplex_volumes
 from rbocp.control.rows import row_ids
 from rbocp.errors import RbocpError
@@ -163,7 +163,9 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
     # Per node, its first corner in the sampler's order.
     corners = order[first_corners // corners_per_cell] * corners_per_cell + first_corners % corners_per_cell
     points = numbering.points[sampler.vertices.ravel()[corners]]
-    rests = {name: _rest_of_bound(others, corners, points, table) for name, (_, others) in limits.items()}
+    rests = {
+        name: _rest_of_bound(name, others, corners, points, table) for name, (_, others) in limits.items()
+    }
     return FieldChannel(
         rule=rule_of(control, assembler, table),
         cells=nodes.reshape(vertices.shape).astype(np.int32),
@@ -184,7 +186,7 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
 
 
 def _rest_of_bound(
-    pieces: list[Sampled], corners: np.ndarray, points: np.ndarray, table: ThetaTable
+    side: str, pieces: list[Sampled], corners: np.ndarray, points: np.ndarray, table: ThetaTable
 ) -> ExactRest | None:
     """Return what does not separate in a bound, given a corner of each node, and the node's point."""
     terms = []
@@ -192,8 +194,12 @@ def _rest_of_bound(
         nodes = np.flatnonzero(sampled.valid.ravel()[corners])
         program = sampled.program
         formula = sampled.formula.at(corners[nodes])
-        coefficient = Coefficient.at_points(formula, program.thetas(table), points[nodes], program.label)
-        terms.append(LocalTerm.at_vertices(coefficient, nodes))
+        # Where there is no bound is a term of its own, whose size would swamp any interpolation of the other.
+        sign = -1 if side == "lower" else 1
+        has_gaps = formula.holds_beyond(HUGE)
+        for part in formula.split_at(sign * HUGE, sign * NO_BOUND) if has_gaps else [formula]:
+            coefficient = Coefficient.at_points(part, program.thetas(table), points[nodes], program.label)
+            terms.append(LocalTerm.at_vertices(coefficient, nodes))
     return as_rest(terms, table, corners.shape, len(corners))
 
 

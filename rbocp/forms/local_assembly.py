@@ -163,15 +163,17 @@ def _envelope(quadrature: Quadrature, monomials: Monomials) -> tuple[np.ndarray,
     column. A length brings values and derivatives to the same unit.
     """
     length = float(np.ptp(quadrature.numbering.points, axis=0).max()) / 3
-    sums: dict[Operand, list[np.ndarray | float]] = {}
+    rows: dict[Operand, np.ndarray] = {}
+    columns: dict[Operand, np.ndarray] = {}
     for (test, trial), c in monomials.items():
         ratio = length ** ((trial.axis == VALUE) - (test.axis == VALUE))
-        sums.setdefault(test, [0.0, 0.0])[0] += np.abs(c) * ratio
-        sums.setdefault(trial, [0.0, 0.0])[1] += np.abs(c) / ratio
+        rows[test] = rows.get(test, 0.0) + np.abs(c) * ratio
+        columns[trial] = columns.get(trial, 0.0) + np.abs(c) / ratio
     vertices = []
     values = []
-    for operand, (of_row, of_column) in sums.items():
-        weights = np.maximum(of_row, of_column) * np.abs(quadrature.weights) * quadrature.volumes[:, None]
+    for operand in rows | columns:
+        larger = np.maximum(rows.get(operand, 0.0), columns.get(operand, 0.0))
+        weights = larger * np.abs(quadrature.weights) * quadrature.volumes[:, None]
         basis = quadrature.basis(*operand, quadrature.points)
         values.append(np.einsum("eq,eqi,eqj->eij", weights, basis, basis).ravel())
         dofs = quadrature.dofs[operand.side]

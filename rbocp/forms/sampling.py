@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl import classes
 
 from rbocp.control.field import with_stand_ins
-from rbocp.control.field_data import NO_BOUND
+from rbocp.control.field_data import HUGE, NO_BOUND
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import check_finite
 from rbocp.forms.evaluation import at_vertices, beside_vertices
@@ -19,7 +19,7 @@ from rbocp.forms.programs import Program
 from rbocp.forms.regions import Region
 from rbocp.forms.separation import few_terms, scalar, separate
 from rbocp.parallel import from_all
-from rbocp.parameters.probing import probed
+from rbocp.parameters.probing import probed, probes
 from rbocp.pointwise.formula import Formula
 
 logger = logging.getLogger(__name__)
@@ -119,14 +119,13 @@ class Sampler:
         It may be `infinity` in places: −inf if it is a lower bound, and inf if it is an upper one.
         """
         expression = scalar(finite_limit(datum, self.numbering.mesh), what)
-        others: list[Sampled] = []
-        if all(few_terms(piece.pull(expression), what) is not None for piece in self._pieces):
-            terms = self.terms(expression, what)
-        else:
-            terms, others = self._pointwise(expression, what)
+        # A bound of zero has no terms, but is a bound. So is one that is all in its rest.
+        zero: Family = {1.0: np.zeros(self.vertices.shape)}
+        if any(few_terms(piece.pull(expression), what) is None for piece in self._pieces):
+            return zero, self._pointwise(expression, what)
+        terms = self.terms(expression, what)
         terms = {theta: with_stand_ins(values) for theta, values in terms.items()}
-        # A stand-in for infinity may have been multiplied by other data, so it is known by its magnitude.
-        unbounded = np.any([np.abs(values) > NO_BOUND**0.9 for values in terms.values()], axis=0)
+        unbounded = np.any([np.abs(values) > HUGE for values in terms.values()], axis=0)
         if unbounded.any():
             there = np.unique([values[unbounded] for values in terms.values()], axis=1)
             if (np.sign(infinity) * probed(list(terms), self.geometry.box) @ there < -(NO_BOUND**0.8)).any():
@@ -134,37 +133,26 @@ class Sampler:
                     f"{what} is {-infinity} in places, so no control is admissible; "
                     f"{infinity} stands for no bound"
                 )
-        # A bound of zero has no terms, but is a bound.
-        return terms or {1.0: np.zeros(self.vertices.shape)}, others
+        return terms or zero, []
 
-    def _pointwise(self, expression: Expr, what: str) -> tuple[Family, list[Sampled]]:
-        """Sample a bound that does not separate. Only where it is infinite does it get a term."""
+    def _pointwise(self, expression: Expr, what: str) -> list[Sampled]:
+        """Sample a bound that does not separate, or raise if it differs between the sides of a facet."""
         box = self.geometry.box
-        samples = np.vstack([box.reference, box.random(8)])
-        infinite = np.zeros(self.vertices.shape)
-        found = []
-        for index, piece in enumerate(self._pieces):
-            sides = [
-                self._sampled(index, expression, what, side) for side in "+-"[: 1 + piece.region.has_sides]
-            ]
-            columns = [box.names.index(name) for name in sides[0].program.names]
-            valid = sides[0].valid
-            # [side, sample, corner]
-            values = np.array(
-                [[each.formula(mu[columns])[valid.ravel()] for mu in samples] for each in sides]
-            )
-            with np.errstate(invalid="ignore"):  # What is not finite is refused with its place, later.
-                if (np.abs(values - values[0]) > 1e-10 * np.abs(values).max(axis=2, keepdims=True)).any():
-                    raise _jumps_across(what)
-            unbounded = np.isfinite(values[0]) & (np.abs(values[0]) > NO_BOUND**0.9)
-            if (unbounded != unbounded[0]).any():
-                raise RbocpError(
-                    f"{what} is infinite on a part that moves with the parameters; give a finite number "
-                    "there that the control does not reach"
+        found = [self._sampled(index, expression, what, "+") for index in range(len(self._pieces))]
+        for index, plus in enumerate(found):
+            if not self._pieces[index].region.has_sides:
+                continue
+            sides = (plus, self._sampled(index, expression, what, "-"))
+            for mu in probes(box):
+                one, other = (
+                    each.formula(mu[[box.names.index(name) for name in each.program.names]]) for each in sides
                 )
-            infinite[valid] = np.where(unbounded[0], np.copysign(NO_BOUND, values[0, 0]), 0.0)
-            found.append(sides[0]._replace(valid=valid & (infinite == 0)))
-        return {1.0: infinite}, found
+                with np.errstate(invalid="ignore"):  # What is not finite is refused with its place, later.
+                    gaps = np.abs(one - other).reshape(plus.valid.shape)
+                    sizes = np.abs(one).reshape(plus.valid.shape).max(axis=1, keepdims=True)
+                    if (gaps > 1e-10 * sizes)[plus.valid].any():
+                        raise _jumps_across(what)
+        return found
 
     def _sampled(self, index: int, expression: Expr, what: str, side: str) -> Sampled:
         """Sample the leaves of an expression on one piece."""

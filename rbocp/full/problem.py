@@ -38,6 +38,7 @@ from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
 from rbocp.model.solution import Field, OptimalControl, Solution, corners_of
 from rbocp.parallel import check_shared, guarded, on_root
+from rbocp.parameters.box import ParameterValue
 from rbocp.parameters.theta import ThetaTable
 from rbocp.threads import threads_for
 
@@ -256,6 +257,11 @@ class Problem:
         operators = self._operators
         return Comparison(operators.stiffness, operators, theta, self._least).lower(self._coercivity)
 
+    def _check_coercive(self, mu: ParameterValue, theta: np.ndarray) -> None:
+        """Raise unless the form a is coercive. Without a positive lower bound, its matrix is tested."""
+        if self._least_coercivity(theta) <= 0:
+            check_coercive(self._operators, mu)
+
     @cached_property
     def _certifier(self) -> Certifier:
         """The certifier, with the constants that only certificates need. Collective on first use."""
@@ -337,9 +343,7 @@ class Problem:
             theta = operators.theta(mu)
             check_shared(self.comm, np.asarray(mu), "parameter value")
             operators.check_rests(theta)
-            # A positive lower bound proves coercivity at once. Without one, the matrix itself is tested.
-            if self._least_coercivity(theta) <= 0:
-                on_root(self.comm, lambda: check_coercive(operators, mu))
+            on_root(self.comm, lambda: self._check_coercive(mu, theta))
             optimum = self._solver.solve(theta, max_iterations)
         return Solution(DiscreteSolution(operators, mu, theta, optimum), self.comm)
 

@@ -125,9 +125,8 @@ def read_modes(reader: Reader, operators: Operators, dimension: int) -> dict[str
             own.require(len(points) <= MAX_MODES, "points", f"has more than the limit of {MAX_MODES:,} modes")
             own.require((np.diff(iterations) >= 0).all(), "iterations", "is out of order")
             samples = own.floats("samples", len(points), len(coefficient.thetas))
-            interpolations[coefficient] = found = Interpolation(coefficient, samples, points, iterations)
-            is_sound = np.isfinite(found.factors).all() and found.factors.diagonal().all()
-            own.require(is_sound, "points", "gives no interpolation")
+            own.require(len(np.unique(points)) == len(points), "points", "has repeats")
+            interpolations[coefficient] = Interpolation(coefficient, samples, points, iterations)
         return interpolations[coefficient]
 
     rests = {}

@@ -34,6 +34,7 @@ logger = logging.getLogger(__name__)
 
 MAX_PARAMETERS = 1000
 MAX_GROWTH = 1000
+ALWAYS_FITS = 2**28
 
 
 def check_storable(operators: Operators) -> None:
@@ -56,21 +57,23 @@ def _check_growth(
 
     Loading projects the problem onto the basis, and the file holds only the projections of the `rests`.
     """
-    columns = [
-        dimension
-        + sum(len(term.entries) for rest in within(rests, f"control{index}").values() for term in rest.terms)
+    modes = [
+        sum(len(term.entries) for rest in within(rests, f"control{index}").values() for term in rest.terms)
         for index in range(len(operators.channels))
     ]
+    interpolations = {term.interpolation for rest in rests.values() for term in rest.terms}
     numbers = (
         (len(operators.stiffness.thetas) + len(operators.observation.thetas)) * dimension**2
         + operators.space.dofs * dimension
+        + sum(2 * len(each.formula) + math.prod(each.moment_shape) for each in operators.coefficients)
+        + sum(len(each) ** 2 for each in interpolations)
         + 2 * len(operators.outputs.thetas) * (dimension + len(operators.lifting.thetas))
         + sum(
-            channel.projection_size(count, operators.size)
-            for channel, count in zip(operators.channels, columns, strict=True)
+            channel.projection_size(dimension, operators.size, count)
+            for channel, count in zip(operators.channels, modes, strict=True)
         )
     )
-    if 8 * numbers > max(MAX_GROWTH * size, 2**28):
+    if 8 * numbers > max(MAX_GROWTH * size, ALWAYS_FITS):
         raise RbocpError(
             f"the model takes about {8e-9 * numbers:.3g} GB once loaded, above the limit of "
             f"{MAX_GROWTH:,} times the size of its file"
@@ -172,6 +175,9 @@ def _model(header: dict[str, Any], arrays: dict[str, np.ndarray], size: int) -> 
     reader.require(len(vectors) <= operators.size, "basis", "has more vectors than unknowns")
     rests = read_modes(reader, operators, len(vectors))
     _check_growth(operators, len(vectors), rests, size)
+    for interpolation in {term.interpolation for rest in rests.values() for term in rest.terms}:
+        if not interpolation.is_sound:
+            raise RbocpError("the samples and points of an interpolation do not fit together")
     history = tuple(
         Iteration(
             mu=None if entry["mu"] is None else box.value(entry["mu"]),

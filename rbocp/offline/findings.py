@@ -43,10 +43,6 @@ class Findings:
         indices = np.concatenate([self.indices, other.indices])
         return type(self)(self.tolerances, self.sharp, indices, np.concatenate([self.table, other.table]))
 
-    def among(self, chosen: np.ndarray) -> Self:
-        """Return the findings at the points of this mask."""
-        return type(self)(self.tolerances, self.sharp, self.indices[chosen], self.table[chosen])
-
     @cached_property
     def _readings(self) -> Reading:
         return Reading(*self.table.transpose(2, 0, 1))
@@ -78,27 +74,34 @@ class Findings:
         scores = np.where(np.isfinite(bounds), estimates, 1e100 * np.minimum(estimates, 1e100))
         return (scores * self.tolerances.weights).max(axis=1)
 
-    def _worst(self, among: np.ndarray | slice) -> int | None:
+    def _worst(self, among: np.ndarray) -> int | None:
         """Return the training point with the largest score among some, if there is any."""
         scores = self.scores[among]
         return int(self.indices[among][scores >= scores.max() * (1 - TIE)].min()) if len(scores) else None
 
     def verdict(self, spent: np.ndarray) -> Verdict:
-        """Sum up, given for each point of the training set whether its snapshot has been taken."""
+        """Sum up, given for each point of the training set whether its snapshot has been taken.
+
+        If that is given for the first points alone, the others only tell how large the quantities get.
+        """
         names = self.tolerances.names
-        bounds, _, replaced, _, instead = self.judgement
+        counted = np.flatnonzero(self.indices < len(spent))
+        bounds = self.judgement.bounds[counted]
+        replaced = self.judgement.replaced[counted]
+        instead = self.judgement.instead
+        improvable = ~self.passed[counted] & ~self.at_roundoff[counted] & ~spent[self.indices[counted]]
         largest = bounds.max(axis=0, initial=0.0).tolist()
         finite = np.isfinite(bounds[:, 0])
-        complete = len(self.indices) == len(spent)
+        complete = len(counted) == len(spent)
         counts = zip(names, replaced.sum(axis=0).tolist(), instead.tolist(), strict=True)
         return Verdict(
             bound=largest[0],
             complete=complete,
-            candidate=self._worst(~self.passed & ~self.at_roundoff & ~spent[self.indices]),
-            proven=complete and bool(self.passed.all()),
+            candidate=self._worst(counted[improvable]),
+            proven=complete and bool(self.passed[counted].all()),
             unbounded=int((~finite).sum()),
             largest_finite=float(bounds[finite, 0].max(initial=0.0)),
-            worst=self._worst(slice(None)),
+            worst=self._worst(counted),
             further=dict(zip(names[1:], largest[1:], strict=True)),
             replaced={name: (count, scale) for name, count, scale in counts if count},
         )

@@ -89,7 +89,7 @@ class RandomSearch(Search):
 
     def _of_test(self, found: Findings) -> Verdict:
         """Return the verdict on the points of the test alone."""
-        return found.among(found.indices < self.size).verdict(self.training.spent[: self.size])
+        return found.verdict(self.training.spent[: self.size])
 
     def _draw(self, model: ReducedModel, iteration: int) -> np.ndarray:
         """Replace the training set, and return the indices of the scouts that are to be looked at.

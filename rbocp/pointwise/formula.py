@@ -117,6 +117,21 @@ class Formula:
         steps = (*self.steps, ("data", len(self.data)), ("add", last, last + 1))
         return replace(self, steps=steps, data=np.vstack([self.data, -values]))
 
+    def holds_beyond(self, limit: float) -> bool:
+        """Tell whether one of its numbers or data has a magnitude above this limit."""
+        numbers = [step[1] for step in self.steps if step[0] == "number"]
+        return bool((np.abs(numbers) > limit).any() or (np.abs(self.data) > limit).any())
+
+    def split_at(self, limit: float, stand_in: float) -> tuple[Self, Self]:
+        """Return g where it is not beyond a limit, on that limit's side, and `stand_in` where it is."""
+        g = len(self.steps) - 1
+        numbers = (("number", limit), ("number", 0.0), ("number", stand_in))
+        steps = (*self.steps, *numbers, ("gt" if limit > 0 else "lt", g, g + 1))
+        return (
+            replace(self, steps=(*steps, ("if", g + 4, g + 2, g))),
+            replace(self, steps=(*steps, ("if", g + 4, g + 3, g + 2))),
+        )
+
     def _runs(self) -> Iterator[slice]:
         """Yield all points, a run at a time."""
         length = min(RUN, NUMBERS_PER_RUN // len(self.steps))

@@ -80,6 +80,11 @@ class Interpolation:
             factors[j + 1 :, j] /= factors[j, j]
         return factors
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether the factors exist. Only those of a damaged file may not."""
+        return bool(np.isfinite(self.factors).all() and self.factors.diagonal().all())
+
     @cached_property
     def _weights(self) -> Recent[np.ndarray]:
         return Recent(1)

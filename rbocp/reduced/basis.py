@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from rbocp.control.channel import Projection
+from rbocp.control.field_data import HUGE
 from rbocp.control.law import Law
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators, within
@@ -194,6 +195,14 @@ class Basis:
     def interpolations(self) -> list[Interpolation]:
         """The interpolation of each coefficient that the rests hold."""
         return list(dict.fromkeys(term.interpolation for rest in self.rests.values() for term in rest.terms))
+
+    @cached_property
+    def has_moving_gap(self) -> bool:
+        """Whether a bound is infinite on a part that moves. Its modes then cancel, and leave only round-off."""
+        terms = (
+            term for name, rest in self.rests.items() if name.startswith("control") for term in rest.terms
+        )
+        return any((np.abs(term.interpolation.factors.diagonal()) > HUGE).sum() > 1 for term in terms)
 
     def truncated(self, n: int, iterations: int | None = None) -> Self:
         """Return the basis of the first n vectors, with all modes or those of the first `iterations`."""

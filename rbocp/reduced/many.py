@@ -32,7 +32,7 @@ def solve_or_fail(problem: ReducedProblem, mu: np.ndarray, extrapolate: bool) ->
 def allows_chains(problem: ReducedProblem) -> bool:
     """Tell whether the compiled loop serves a problem. On a large basis it would gain little."""
     basis = problem.basis
-    if len(basis.controls) > 1 or not 0 < len(basis) < LARGE:
+    if len(basis.controls) > 1 or not 0 < len(basis) < LARGE or basis.has_moving_gap:
         return False
     theta = basis.operators.table(basis.operators.box.reference)
     return basis.controls[0].compiled(theta[None], np.ones(1), len(basis)) is not None

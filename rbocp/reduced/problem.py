@@ -46,7 +46,8 @@ class ReducedProblem:
         """Solve (ℙ_N) at a user's μ, which must lie in the box unless we `extrapolate`."""
         mu = self.basis.operators.box.value(mu, extrapolate)
         try:
-            return self.interpolated(mu, extrapolate, max_steps)
+            if not self.basis.has_moving_gap:
+                return self.interpolated(mu, extrapolate, max_steps)
         except RbocpError:
             if not self.basis.rests:
                 raise

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tracemalloc
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -102,6 +103,17 @@ def test_a_formula_holds_known_operations_on_earlier_steps_alone(step, path):
     header, arrays = contents(LATEST)
     header["coefficients"][0]["steps"][-1] = step
     assert refused(write(path, header, arrays), "damaged")
+
+
+def test_a_coefficient_may_not_claim_far_more_points_than_its_file_holds(path):
+    header, arrays = contents(LATEST)
+    index = len(header["coefficients"]) - 1
+    header["coefficients"][index]["steps"] = [["parameter", 0]]
+    shapes = {"centres": (500, 2), "shapes": (500, 10), "data": (0, 250_000), "factors": (0, 500, 500)}
+    arrays |= {f"coefficient{index}/{name}": np.ones(shape) for name, shape in shapes.items()}
+    with mock.patch("rbocp.model.storage.MAX_GROWTH", 1), mock.patch("rbocp.model.storage.ALWAYS_FITS", 2e6):
+        rbocp.load(LATEST)
+        assert refused(write(path, header, arrays), "once loaded")
 
 
 def test_every_array_is_documented():

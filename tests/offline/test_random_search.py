@@ -3,9 +3,12 @@
 from functools import cache
 from unittest import mock
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
-from random_problems import random_problem
+import ufl
+from random_problems import random_problem, unit_domain
 
 import rbocp
 from rbocp.offline import random_search, search
@@ -56,6 +59,25 @@ def test_the_last_basis_passes_at_points_that_are_new_and_uniform():
     inside = unit[((unit > 0) & (unit < 1)).all(axis=1)]
     assert len(inside) >= random_search.test_size(model.iterations)
     assert np.histogram2d(*inside.T, 2, [[0, 1]] * 2)[0].min() > 0.2 * len(inside)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_output_that_changes_its_sign_is_judged_alike_at_scouts_and_in_the_test(seed):
+    domain = unit_domain(MPI.COMM_WORLD, 1)
+    y, v = ufl.TrialFunction(domain.space), ufl.TestFunction(domain.space)
+    s = rbocp.Parameter(domain.mesh, "s", 0, 1)
+    signed = rbocp.Problem(
+        parameters=[s],
+        a=(y.dx(0) * v.dx(0) + 50 * s * s * y * v) * ufl.dx,
+        f=4 * v * ufl.dx,
+        bcs=domain.dirichlet(0),
+        control=rbocp.Control(ufl.dx, upper=4),
+        observation=rbocp.Observation(1, ufl.dx),
+        alpha=0.01,
+        outputs={"o": (s - 0.001) * (s + 0.01) ** 2 * y * ufl.dx},
+    )
+    model = rbocp.greedy(signed, tol=0.1, tolerances={"o": 1e-3}, seed=seed)
+    assert model.stop_reason == "tolerance" and model.history[-1].complete
 
 
 def test_the_seed_decides():

@@ -214,18 +214,43 @@ def test_a_kink_that_moves_is_no_jump():
     assert "jump" not in rbocp.greedy(problem, [0.5]).message
 
 
-def test_a_bound_may_be_infinite_on_a_fixed_part():
+GAPS = {
+    "a fixed part": lambda x, s: x < 0.5,
+    "nearly all of the box": lambda x, s: s < 0.74,
+    "a part that moves": lambda x, s: x < s,
+}
+
+
+@pytest.mark.parametrize("gap", GAPS)
+def test_a_bound_may_be_infinite_in_places(gap):
     def build(y, v, x, s):
-        return {
-            "control": rbocp.Control(ufl.dx, upper=ufl.conditional(x < 0.5, np.inf, 2 + ufl.sin(9 * s * x)))
-        }
+        upper = ufl.conditional(GAPS[gap](x, s), np.inf, 2 + ufl.sin(9 * s * x))
+        return {"control": rbocp.Control(ufl.dx, upper=upper)}
 
     problem = rod(build)
     model = rbocp.greedy(problem, problem.parameters.grid(9), tol=1e-5)
     assert model.stop_reason == "tolerance"
-    assert model.solve(0.4).cost == pytest.approx(rod(build, 0.4).solve([]).cost, rel=1e-5)
-    with pytest.raises(rbocp.RbocpError, match="infinite on a part that moves"):
-        rod(lambda y, v, x, s: {"control": rbocp.Control(ufl.dx, upper=ufl.conditional(x < s, np.inf, 2))})
+    for s in (0.4, 0.745, 0.75):
+        truth = rod(build, s).solve([])
+        assert problem.solve(s).cost == pytest.approx(truth.cost, rel=1e-12)
+        assert truth.cost in model.certify(model.solve(s), "tight").cost
+    assert model.solve(0.75).cost == pytest.approx(truth.cost, rel=1e-5)
+
+
+def test_a_bound_may_not_be_infinite_on_its_wrong_side():
+    with pytest.raises(rbocp.RbocpError, match=r"upper bound of a control is -inf near .* no control is adm"):
+        rod(lambda y, v, x, s: {"control": rbocp.Control(ufl.dx, upper=ufl.conditional(x < s, -np.inf, 2))})
+
+
+def test_a_change_in_a_small_part_of_the_box_is_another_problem():
+    def source(extra):
+        return lambda y, v, x, s: {
+            "f": (ufl.sin(s * x) * v + ufl.conditional(abs(s - 0.55) < 0.02, extra, 0) * v) * ufl.dx
+        }
+
+    model, other = (rbocp.greedy(rod(source(extra)), [0.3]) for extra in (0.0, 50.0))
+    with pytest.raises(rbocp.RbocpError, match="another problem: the form f"):
+        model.certify(other.solve(0.55, tol=1e-6))
 
 
 def dip(x, s):

@@ -160,6 +160,11 @@ FORMS = {
     ),
     "a negative term": (2, lambda d: 4 * d.flux * dx + exp(d.s * d.x[0]) * (-d.flux) * dx(degree=2), 0.2),
     "convection": (2, lambda d: (d.flux + 1.5 * sin(d.k * d.x[1] + 3 * d.s) * d.y.dx(0) * d.v) * dx, 0.01),
+    "a flow with a fixed shape": (
+        2,
+        lambda d: (d.flux + sin(d.s * d.x[0]) * (d.y.dx(0) + d.x[0] * d.y.dx(1)) * d.v) * dx,
+        0.01,
+    ),
     "a turning tensor": (2, turning_tensor, 0.01),
     "negative weights": (3, lambda d: exp(d.s * d.x[2]) * (d.flux + d.y * d.v) * dx(degree=3), 0.01),
 }
