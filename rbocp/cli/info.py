@@ -62,7 +62,7 @@ def _for_json(entry: Any) -> dict[str, Any]:
 
 
 def _table(history: Sequence[Any]) -> str:
-    """Return a history as a table. A star marks a bound that covers only a part of the training set."""
+    """Return a history as a table. A star marks a bound that covers only a part of the search's points."""
     rows = [["iteration", "dimension", "bound ", "seconds", "snapshot"]]
     for number, entry in enumerate(history, 1):
         bound = f"{entry.bound:.2e}{' ' if entry.complete else '*'}"
@@ -70,5 +70,5 @@ def _table(history: Sequence[Any]) -> str:
         rows.append([str(number), str(entry.dimension), bound, f"{entry.time:.1f}", snapshot])
     is_complete = all(entry.complete for entry in history)
     return console.aligned(rows) + (
-        "" if is_complete else "\n* the largest found on a part of the training set"
+        "" if is_complete else "\n* the largest found at the points that were looked at"
     )

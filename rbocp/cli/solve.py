@@ -50,6 +50,10 @@ def run(options: argparse.Namespace) -> None:
         model = problem_file.open_model(options.source, options)
     table = on_root(comm, lambda: _inputs(options, model.parameters))
     bound = None if options.bound == "none" else bound_named(options.bound or "residual")
+    from rbocp.model.reduced_model import contents_of
+
+    if bound and bound.failure_probability and not contents_of(model).operators.system_separates:
+        console.warn(f"a term does not separate, so the bound is residual and not {bound.name}")
     _Sweeps(options, model, table, bound, comm).report()
 
 

@@ -22,6 +22,7 @@ For the choice, what does not separate is taken at the reference parameter. Wher
 separate, their difference from those at the reference parameter is extended by zero.
 """
 
+import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -35,13 +36,17 @@ from rbocp.control.law import EPSILON
 from rbocp.discrete.affine import MAX_TERMS
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, summed
-from rbocp.forms.local_terms import Family, Sum
+from rbocp.forms.local_terms import Family, LocalTerm, Sum
 from rbocp.forms.tracking import Misfit, Tracking
 from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta, divides, multiply, power
 
+logger = logging.getLogger(__name__)
+
 # A reaction is a penalty where it makes up half of a diagonal entry that is this many times the least.
 PENALTY = 1e4
+# From this many times on, the round-off of data that stay out of the lifting shows in certificates.
+STRONG_PENALTY = 1e8
 # Another lifting takes over if that divides the constant in the cost by at least this.
 OFFSET = 1e3
 # A reaction is weak if the state of a uniform source varies by less than this share of its mean.
@@ -94,6 +99,12 @@ class Lifter:
         self.reaction = self._at(self.reactions, self.box.reference) + self.zeros
         self.penalized = (self.reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[: self.size].min())
         self.penalized[self.size :] = False
+        strong = self.penalized & (diagonal >= STRONG_PENALTY * diagonal[: self.size].min())
+        if self.comm.rank == 0 and any(_acts_on(term, strong) for term in source.pointwise):
+            logger.warning(
+                "the data of a strong penalty do not separate, so round-off will keep certificates far above "
+                "the true error; give them to Domain.dirichlet instead, or weaken the penalty"
+            )
 
     def choose(self, tracking: Tracking) -> tuple[Sum, Misfit]:
         """Return the terms of the lifting, and those of the cost that follow from it.
@@ -237,6 +248,11 @@ class Lifter:
             residual = load - self.reaction * state - _flow(self.reference, state)
             state[: self.size] += self._solver().solve(residual[: self.size])
         return state
+
+
+def _acts_on(load: LocalTerm, rows: np.ndarray) -> bool:
+    """Tell whether a load lies on these rows alone, as the data of a penalty on them do."""
+    return bool(rows[load.vertices[0]].mean() > 0.9)
 
 
 def _flow(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:

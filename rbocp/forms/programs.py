@@ -4,6 +4,7 @@ Its *leaves* are its largest parts without parameters. DOLFINx evaluates those o
 """
 
 from collections.abc import Sequence
+from textwrap import shorten
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -60,8 +61,7 @@ class Program:
     @property
     def label(self) -> str:
         """What messages call it."""
-        text = shown(self._used[0])
-        return f"in {self.what}, the coefficient {text if len(text) <= 120 else text[:117] + '...'}"
+        return f"in {self.what}, the coefficient {shorten(shown(self._used[0]), 120, placeholder=' ...')}"
 
     def formula(self, data: np.ndarray) -> Formula:
         """Return the formula, given the values of the leaves as [leaf, point]."""

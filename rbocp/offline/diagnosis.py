@@ -42,6 +42,8 @@ def cause_of_stagnation(model: ReducedModel, mu: np.ndarray, bound: str, tol: fl
     if solution.control.norm() == 0 and tight.control.lower == 0:
         return f"the optimal control is zero at {where}, so its error has no relative bound"
     limited_by_roundoff = f"round-off keeps tol = {tol:g} out of reach"
+    if tight.relative_control <= tol and own.bound == tight.bound:
+        return limited_by_roundoff  # It has stopped the search's own certificates at other points.
     if tight.relative_control <= tol:
         overstates = f"the {bound} bound overstates the error, which bound='tight' proves to be within tol"
         magnifies_roundoff = own.roundoff and own.control.upper < math.inf

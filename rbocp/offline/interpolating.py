@@ -166,7 +166,7 @@ class Interpolator:
         for coefficient, selection in self.selections.items():
             if selection.jumps():
                 return (
-                    f"A jump moves with {', '.join(coefficient.formula.names)}: {coefficient.label}. "
+                    f"A jump moves with the parameters: {coefficient.label}. "
                     "Bases and interpolations converge slowly then, although all bounds hold. If a "
                     "geometry map (AffineMap) can carry the jump along the mesh, state it in that way"
                 )

@@ -37,6 +37,16 @@ def _table(formula: Formula, samples: np.ndarray) -> np.ndarray:
     return np.array([formula(sample) for sample in samples]).reshape(len(samples), len(formula))
 
 
+def _confirmed(
+    interpolation: Interpolation, samples: np.ndarray, points: np.ndarray, pivots: np.ndarray, iteration: int
+) -> Interpolation:
+    """Add modes, up to the first whose error proves to be round-off: its own factors give another pivot."""
+    extended = interpolation.extended(samples, points, iteration)
+    agrees = np.abs(extended.factors.diagonal()[len(interpolation) :] - pivots) < np.abs(pivots) / 2
+    count = int(np.append(agrees, False).argmin())
+    return extended if agrees.all() else interpolation.extended(samples[:count], points[:count], iteration)
+
+
 class Selection:
     """The candidates for the modes of one coefficient. Errors are relative to its size at their parameter."""
 
@@ -58,8 +68,8 @@ class Selection:
         sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
         return 1e-2 * float(np.median(sizes)) if len(sizes) else 1e-300
 
-    def _errors(self, interpolation: Interpolation, samples: np.ndarray) -> np.ndarray:
-        """Return what an interpolation leaves at the candidate points, as [sample, point]."""
+    def _errors(self, interpolation: Interpolation, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what an interpolation leaves at the candidate points, as [sample, point], and its unit."""
         errors = _table(self._formula, samples)
         at_points = _table(interpolation.at_points, samples)
         # A solve at such a parameter raises its own error.
@@ -73,11 +83,11 @@ class Selection:
             modes = solve_triangular(factors, _table(self._formula, interpolation.samples), trans="T")
             errors -= solve_triangular(factors, at_points.T, lower=True, unit_diagonal=True).T @ modes
         errors /= sizes[:, None]
-        return errors
+        return errors, sizes
 
     def error(self, interpolation: Interpolation, mu: np.ndarray) -> float:
         """Return the largest error at one μ."""
-        return float(np.abs(self._errors(interpolation, mu[None, self.columns])).max())
+        return float(np.abs(self._errors(interpolation, mu[None, self.columns])[0]).max())
 
     def down_to(
         self, interpolation: Interpolation, level: float, mu: np.ndarray, limit: int, iteration: int
@@ -86,9 +96,10 @@ class Selection:
         if len(interpolation) >= limit:
             return interpolation
         samples = np.vstack([self._samples, mu[self.columns]])
-        errors = self._errors(interpolation, samples)
+        errors, sizes = self._errors(interpolation, samples)
         rows: list[int] = []
         columns: list[int] = []
+        pivots: list[float] = []
         while len(interpolation) + len(rows) < limit:
             largest = np.maximum(errors.max(axis=1), -errors.min(axis=1))
             if largest.max() <= max(level, ROUNDOFF):
@@ -96,9 +107,10 @@ class Selection:
             rows.append(_first_largest(largest))
             mode = errors[rows[-1]].copy()
             columns.append(_first_largest(np.abs(mode)))
+            pivots.append(mode[columns[-1]] * sizes[rows[-1]])
             weights = errors[:, columns[-1]] / mode[columns[-1]]
             errors = dger(-1.0, mode, weights, a=errors.T, overwrite_a=True).T
-        return interpolation.extended(samples[rows], self._points[columns], iteration)
+        return _confirmed(interpolation, samples[rows], self._points[columns], np.array(pivots), iteration)
 
     def exact_at(
         self, interpolation: Interpolation, mu: np.ndarray, iteration: int, all_points: bool = False
@@ -110,7 +122,7 @@ class Selection:
         sample = mu[None, self.columns]
         if not all_points:
             points = self._points
-            errors = self._errors(interpolation, sample)[0]
+            (errors,), (size,) = self._errors(interpolation, sample)
         else:
             formula = self.coefficient.formula
             points = np.arange(len(formula))
@@ -128,7 +140,8 @@ class Selection:
             errors /= size
         if len(interpolation) >= MAX_MODES or not np.abs(errors).max() > ROUNDOFF:
             return interpolation
-        return interpolation.extended(sample, points[[_first_largest(np.abs(errors))]], iteration)
+        worst = [_first_largest(np.abs(errors))]
+        return _confirmed(interpolation, sample, points[worst], size * errors[worst], iteration)
 
     def jumps(self) -> bool:
         """Tell whether the value at a point is seen to jump with μ, by bisecting where it changes most."""

@@ -60,7 +60,8 @@ def derivative(theta: Theta, name: str) -> Theta:
             )
         case "pow", (base, exponent):
             by_base = _times(exponent, ("pow", base, ("add", exponent, -1.0)), inner[0])
-            return _plus(by_base, _times(theta, ("log", base), inner[1]))
+            by_exponent = ("if", ("eq", base, 0.0), 0.0, ("mul", theta, ("log", base)))
+            return _plus(by_base, _times(by_exponent, inner[1]))
         case "atan2", (y, x):
             turn = _plus(_times(x, inner[0]), _times(-1.0, y, inner[1]))
             return _times(turn, ("pow", ("add", ("mul", x, x), ("mul", y, y)), -1.0))

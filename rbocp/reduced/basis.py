@@ -198,7 +198,7 @@ class Basis:
 
     @cached_property
     def has_moving_gap(self) -> bool:
-        """Whether a bound is infinite on a part that moves. Its modes then cancel, and leave only round-off."""
+        """Whether a bound is infinite on a part that moves. Its modes then cancel to round-off."""
         terms = (
             term for name, rest in self.rests.items() if name.startswith("control") for term in rest.terms
         )

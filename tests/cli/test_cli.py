@@ -276,6 +276,7 @@ def test_no_training_set_for_a_problem_that_does_not_separate(run):
     answer = strict_json(run("solve a.npz --mu diffusion=3e-4 --bound tight --json").out)
     exact = strict_json(run("solve supg --set n=6 --mu diffusion=3e-4 --json").out)
     assert answer["cost_lower"] <= exact["cost"] <= answer["cost_upper"]
+    assert "the bound is residual and not sketch" in run("solve a.npz --mu 0.1 --bound sketch").err
 
 
 def test_training_sets_pod_and_info(run):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_rectangle
+from dolfinx.mesh import create_rectangle, create_unit_square
 from random_problems import unit_domain
 from varying_problems import PLACES, varying_problem
 
@@ -201,7 +201,7 @@ def test_a_jump_that_moves_keeps_its_bounds_and_points_to_geometry_maps(name, ca
     problem = rod(JUMPS[name])
     with caplog.at_level(logging.WARNING):
         model = rbocp.greedy(problem, problem.parameters.grid(20), max_iterations=4)
-    assert "geometry map" in model.message and "A jump moves with s" in caplog.text
+    assert "geometry map" in model.message and "A jump moves" in caplog.text
     for s in (0.5, 0.6123):  # The first lies on a vertex.
         truth = rod(JUMPS[name], s).solve([])
         assert problem.solve(s).cost == pytest.approx(truth.cost, rel=1e-12)
@@ -251,6 +251,50 @@ def test_a_change_in_a_small_part_of_the_box_is_another_problem():
     model, other = (rbocp.greedy(rod(source(extra)), [0.3]) for extra in (0.0, 50.0))
     with pytest.raises(rbocp.RbocpError, match="another problem: the form f"):
         model.certify(other.solve(0.55, tol=1e-6))
+
+
+def test_round_off_is_not_taken_for_a_further_mode():
+    """The bound has few distinct values, and one of the samples lies very near a snapshot."""
+    square = rbocp.Domain(
+        create_unit_square(MPI.COMM_WORLD, 10, 10),
+        cells={"far": lambda x: x[0] > 0.5},
+        facets={"west": lambda x: np.isclose(x[0], 0)},
+    )
+    y, v, x = (
+        ufl.TrialFunction(square.space),
+        ufl.TestFunction(square.space),
+        ufl.SpatialCoordinate(square.mesh),
+    )
+    k, s = rbocp.Parameter(square.mesh, "k", 0.5, 3), rbocp.Parameter(square.mesh, "s", 0.2, 0.8)
+    problem = rbocp.Problem(
+        parameters=[k, s],
+        a=ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx,
+        f=30 * ufl.exp(-20 * ((x[0] - s) ** 2 + (x[1] - k / 4) ** 2)) * v * ufl.dx(degree=2),
+        bcs=square.dirichlet(0, "west"),
+        control=rbocp.Control(square.dx("far"), lower=-1 / (1.5 + k * (x[0] - 0.5))),
+        observation=rbocp.Observation(2 * x[0], ufl.dx),
+        alpha=0.01,
+    )
+    model = rbocp.greedy(problem, problem.parameters.grid(6), tol=1e-4)
+    assert model.stop_reason == "tolerance" and len(model._contents.reduced.basis.interpolations[-1]) == 6
+
+
+def test_a_power_of_zero_has_a_gradient():
+    problem = rod(lambda y, v, x, s: {"f": 9 * ufl.max_value(x - 0.5, 0) ** (3 * s) * v * ufl.dx(degree=2)})
+    difference = (problem.solve(0.5 + 1e-5).cost - problem.solve(0.5 - 1e-5).cost) / 2e-5
+    assert problem.solve(0.5).gradient["s"] == pytest.approx(difference, rel=1e-6)
+
+
+def test_a_penalty_whose_data_do_not_separate_gets_a_warning(caplog):
+    def build(y, v, x, s):
+        a = y.dx(0) * v.dx(0) * ufl.dx + 1e20 * y * v * ufl.ds
+        return {"a": a, "f": 1e20 * ufl.sin(3 * s * x) * v * ufl.ds, "bcs": ()}
+
+    with caplog.at_level(logging.WARNING):
+        problem = rod(build)
+    assert "give them to Domain.dirichlet" in caplog.text
+    model = rbocp.greedy(problem, [0.3, 0.7], tol=0.1)
+    assert rod(build, 0.5).solve([]).cost in model.certify(model.solve(0.5), "tight").cost
 
 
 def dip(x, s):
