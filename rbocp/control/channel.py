@@ -29,6 +29,10 @@ from rbocp.pointwise.terms import ExactRest
 
 # The index of a coefficient that is absent.
 NONE = -1
+# Stands for an infinite bound on a part of the domain. The tree stores its square, which must be finite.
+NO_BOUND = 1e100
+# That may have been multiplied by other data, so it is known by a magnitude above this.
+HUGE = NO_BOUND**0.9
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rbocp.control.archive import Reader, arrays_of
-from rbocp.control.channel import NONE, Layout, Moments, Partials, Rule, Support
-from rbocp.control.field_data import NO_BOUND, SIDES, FieldData
+from rbocp.control.channel import NO_BOUND, NONE, Layout, Moments, Partials, Rule, Support
+from rbocp.control.field_data import SIDES, FieldData
 from rbocp.control.field_nodal import FieldIntegrator, NodalField
 from rbocp.control.field_projected import ProjectedField
 from rbocp.control.lumping import Lumps

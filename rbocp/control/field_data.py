@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rbocp.control.channel import Rule
+from rbocp.control.channel import HUGE, Rule
 from rbocp.control.clusters import Clusters
 from rbocp.control.node_map import NodeMap
 from rbocp.control.regimes import FAR
@@ -21,10 +21,6 @@ from rbocp.pointwise.terms import ExactRest
 
 # The bounds, in the order of their rows.
 SIDES = ("lower", "upper")
-# Stands for an infinite bound on a part of the domain. The tree stores its square, which must be finite.
-NO_BOUND = 1e100
-# That may have been multiplied by other data, so it is known by a magnitude above this.
-HUGE = NO_BOUND**0.9
 
 
 @dataclass(frozen=True)

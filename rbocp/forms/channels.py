@@ -24,10 +24,10 @@ from typing import Any
 import numpy as np
 
 from rbocp.control.actuators import ActuatorChannel
-from rbocp.control.channel import NONE, Channel, Rule
+from rbocp.control.channel import HUGE, NO_BOUND, NONE, Channel, Rule
 from rbocp.control.clusters import spatial_order
 from rbocp.control.field import FieldChannel
-from rbocp.control.field_data import HUGE, NO_BOUND, SIDES
+from rbocp.control.field_data import SIDES
 from rbocp.control.mesh import simplex_volumes
 from rbocp.control.rows import row_ids
 from rbocp.errors import RbocpError

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 from ufl import classes
 
+from rbocp.control.channel import HUGE, NO_BOUND
 from rbocp.control.field import with_stand_ins
-from rbocp.control.field_data import HUGE, NO_BOUND
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import check_finite
 from rbocp.forms.evaluation import at_vertices, beside_vertices

@@ -7,8 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from rbocp.control.channel import Projection
-from rbocp.control.field_data import HUGE
+from rbocp.control.channel import HUGE, Projection
 from rbocp.control.law import Law
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators, within

@@ -91,7 +91,8 @@ def small(domain, x, a, b):
 
 def penalized(domain, x, a, b):
     parts, y, v = basic(domain, x, a, b), ufl.TrialFunction(domain.space), ufl.TestFunction(domain.space)
-    return parts | {"a": parts["a"] + y * v / ufl.CellDiameter(domain.mesh) * domain.ds()}
+    size = ufl.CellDiameter(domain.mesh) + ufl.Circumradius(domain.mesh)
+    return parts | {"a": parts["a"] + y * v / size * domain.ds()}
 
 
 def build(dim, motion, physics, moved=False, comm=MPI.COMM_SELF):
@@ -159,7 +160,7 @@ def test_an_interface_between_maps_on_three_ranks(mpirun):
         (lambda x, a, b: {"right": [x[0]]}, "2 coordinate"),
         (lambda x, a, b: {"right": ["x", x[1]]}, "must be a real number"),
         (lambda x, a, b: {"left": x, "": x}, "an earlier map"),
-        (lambda x, a, b: {"": [a * x[0], x[1]]}, "CellDiameter does not separate"),
+        (lambda x, a, b: {"": [a * x[0], x[1]]}, "Circumradius is not known"),
     ],
 )
 def test_bad_maps_are_refused(maps, message):

@@ -138,7 +138,7 @@ def test_moving_source_against_an_optimizer():
     source = 100 * ufl.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2) / 0.045)
     a = ufl.dot(ufl.grad(y), ufl.grad(v)) * dx
     plant = Plant(a, source * v * dx, bcs, y * v * dx, zero * v * dx, zero * dx)
-    control = at_points(space, 2, np.arange(72, dtype=np.int32), 24, lower=-1.5, upper=0)
+    control = at_points(space, 2, np.arange(72, dtype=np.int32), 24, lower=-1.2, upper=0)
     solution = problems.moving_source.problem(n=6).solve({"c1": 0.3, "c2": 0.6})
     assert solution.cost == pytest.approx(optimum(plant, [control], 1e-2)[0], rel=1e-5)
 

@@ -8,7 +8,7 @@ import rbocp
 from rbocp.control.lumping import LumpedBasis
 from rbocp.control.tree import TreeIntegrator
 from rbocp.problems import nine_blocks
-from rbocp.reduced import basis, problem as reduced_problem
+from rbocp.reduced import basis, large
 
 
 def assert_same_solutions(first, second):
@@ -27,7 +27,7 @@ def blocks():
 def test_nine_blocks_needs_no_exact_derivative(blocks, large_band, monkeypatch):
     samples = nine_blocks.TEST[:8]
     with monkeypatch.context() as patch:
-        patch.setattr(reduced_problem, "LARGE", np.inf)
+        patch.setattr(large, "LARGE", np.inf)
         expected = [blocks.solve(mu) for mu in samples]
     moments = TreeIntegrator.moments
 
@@ -61,5 +61,5 @@ def test_every_kind_of_control(kind, alpha, monkeypatch):
     model = rbocp.greedy(problem, problem.parameters.grid(2), tol=0, max_iterations=4, bound="residual")
     samples = problem.parameters.random(3)
     expected = [model.solve(mu) for mu in samples]
-    monkeypatch.setattr(reduced_problem, "LARGE", 1)
+    monkeypatch.setattr(large, "LARGE", 1)
     assert_same_solutions([model.solve(mu) for mu in samples], expected)

@@ -136,8 +136,8 @@ CASES = {
     "bilinear f": (lambda: problem(f=y * v * dx), "must be a linear form"),
     "inseparable gain": (lambda: problem(control=Control(dx, gain=1 / (k + x[0]))), "does not separate"),
     "coefficient that turns negative": (
-        lambda: problem(a=ufl.cos(2 * k * x[0] ** 4 * x[1] ** 4) * flux * dx),
-        r"not coercive at k=.*the coefficient cos.* is -0.\d+ near x = \(0.\d+, 0.\d+\)",
+        lambda: problem(a=(2.4 - k * (1 + x[0] ** 2) ** (k / 2)) * flux * dx),
+        r"not coercive at k=2: .*the coefficient 2.4 .* is -1.\d+ near x = \(0.\d+, 0.\d+\)",
     ),
     "coefficient that is not finite": (
         lambda: problem(f=ufl.sqrt(2.5 - k - x[0]) * v * dx),
