@@ -18,8 +18,11 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
 
         minimize ½ ‖y − 1/2‖² + ½ α ‖u‖²    with    −ε Δy + b·∇y = u,    0 ≤ u ≤ 2.
 
-    The form a gains ∫ τ (b·∇y)(b·∇v), for τ = h/(2|b|) · (coth Pe − 1/Pe) and Pe = |b| h/(2ε). The control is
-    tested with v alone, so the method is of first order where convection dominates.
+    The form a gains ∫ τ (b·∇y)(b·∇v), with::
+
+        τ = h/(2|b|) · (coth Pe − 1/Pe),    Pe = |b| h/(2ε).
+
+    The control is tested with v alone, so the method is of first order where convection dominates.
 
     Parameters
     ----------

@@ -33,9 +33,7 @@ class _Saved(NamedTuple):
     history: tuple[Iteration, ...]
     search: dict[str, np.ndarray]
     supplied_constants: list[Theta | None]
-    interpolations: (
-        list[tuple[np.ndarray, ...]] | None
-    )  # the arrays of each, unless they do not fit the problem
+    interpolations: list[tuple[np.ndarray, ...]] | None  # the arrays of each, if they fit the problem
 
 
 def save(builder: Builder, verdict: Verdict, path: str | os.PathLike[str] | None) -> None:
