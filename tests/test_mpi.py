@@ -6,14 +6,12 @@ from places import ROOT, SUPPORT
 SCRIPT = SUPPORT / "ranks_script.py"
 
 
-@pytest.fixture(scope="module")
-def serial(mpirun):
-    return json.loads(mpirun(1, SCRIPT).stdout)
-
-
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
-def test_ranks_give_the_same_results(mpirun, serial, ranks):
-    for name, entry in json.loads(mpirun(ranks, SCRIPT).stdout).items():
+@pytest.mark.parametrize(
+    ("ranks", "more"), [(2, []), pytest.param(3, ["drawn"], marks=pytest.mark.slow)], ids=["2", "3"]
+)
+def test_ranks_give_the_same_results(mpirun, ranks, more):
+    serial = json.loads(mpirun(1, SCRIPT, *more).stdout)
+    for name, entry in json.loads(mpirun(ranks, SCRIPT, *more, timeout=400).stdout).items():
         assert entry["numbers"] == pytest.approx(serial[name]["numbers"], rel=1e-10), name
         assert entry["chosen"] == serial[name]["chosen"], name
         assert entry["bounds"] == pytest.approx(serial[name]["bounds"], rel=1e-5), name

@@ -267,6 +267,7 @@ def test_an_interrupted_build_resumes(run, model, number, monkeypatch):
     assert rbocp.load("new.npz").solve(2).cost == pytest.approx(model.solve(2).cost, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_no_training_set_for_a_problem_that_does_not_separate(run):
     command = "reduce supg --set n=6 --adaptive --tol 1e-2 --seed 4 -o a.npz"
     assert "run again" in run(f"{command} --max-iterations 2").err

@@ -211,7 +211,9 @@ def test_edits_with_a_new_checksum_harm_no_kernel(path):
 
 
 @pytest.mark.parametrize(
-    "sample", [SAMPLE, WITH_OUTPUTS, LATEST], ids=["version 1", "version 2", "version 3"]
+    "sample",
+    [SAMPLE, WITH_OUTPUTS, pytest.param(LATEST, marks=pytest.mark.slow)],
+    ids=["version 1", "version 2", "version 3"],
 )
 def test_every_index_and_every_length_is_checked(sample):
     from rbocp.model.storage import _model

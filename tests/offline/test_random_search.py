@@ -61,6 +61,7 @@ def test_the_last_basis_passes_at_points_that_are_new_and_uniform():
     assert np.histogram2d(*inside.T, 2, [[0, 1]] * 2)[0].min() > 0.2 * len(inside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_an_output_that_changes_its_sign_is_judged_alike_at_scouts_and_in_the_test(seed):
     domain = unit_domain(MPI.COMM_WORLD, 1)
@@ -80,6 +81,7 @@ def test_an_output_that_changes_its_sign_is_judged_alike_at_scouts_and_in_the_te
     assert model.stop_reason == "tolerance" and model.history[-1].complete
 
 
+@pytest.mark.slow
 def test_the_seed_decides():
     first, same, other = (
         rbocp.greedy(problem(), tol=1e-3, max_iterations=3, seed=seed) for seed in (1, 1, 2)
@@ -99,6 +101,7 @@ def test_the_default_limit_depends_on_the_training_set():
     assert [call.args[4] for call in builder.call_args_list] == [200, 30]
 
 
+@pytest.mark.slow
 def test_a_resumed_build_equals_an_unbroken_one(tmp_path):
     def interrupt(model):
         if model.iterations == 3:

@@ -147,6 +147,7 @@ def test_other_bounds_and_tolerances_get_their_modes(bound):
     assert model.solve(0.4321).cost == pytest.approx(problem.solve(0.4321).cost, rel=1e-7)
 
 
+@slow
 def test_pod():
     problem, _ = everywhere()
     model = rbocp.pod(problem, problem.parameters.grid(4), tol=1e-4)
@@ -154,6 +155,7 @@ def test_pod():
     assert model.stop_reason == "tolerance" and validation.relative_error.max() <= 1e-4
 
 
+@slow
 def test_a_resumed_build_equals_an_unbroken_one(tmp_path):
     problem, whole = everywhere()
 

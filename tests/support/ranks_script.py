@@ -1,6 +1,10 @@
-"""Run under mpiexec by test_mpi.py. Prints what must not depend on the number of ranks."""
+"""Run under mpiexec by test_mpi.py. Prints what must not depend on the number of ranks.
+
+With the argument "drawn" it does so for builds with no training set too, which take long.
+"""
 
 import json
+import sys
 from unittest import mock
 
 from mpi4py import MPI
@@ -67,7 +71,7 @@ for name, problem in problems.items():
     if name == "several":
         watched = rbocp.greedy(problem, training, tol=0.1, tolerances={"mixed": 1e-2, "state": 1e-2})
         entry["chosen"].append([step.mu.tolist() for step in watched.history])
-    if name in ("thermal", "varying"):
+    if name in ("thermal", "varying") and "drawn" in sys.argv:
         drawn = rbocp.greedy(problem, tol=0.03)
         entry["chosen"].append(
             [*(step.mu.tolist() for step in drawn.history), drawn.message, drawn.fingerprint]
