@@ -106,7 +106,7 @@ def draw(certifier: Certifier, count: int, seed: list[int]) -> Draw | None:
         functions[:, first : first + 2 * TOGETHER] = colouring.apply(noise).reshape(operators.size, -1)
     length = math.sqrt(square / count)
     # Single precision makes the functions quicker to read. With D = diag(X), ‖δw‖² ≤ Λ δwᵀD δw.
-    diagonal = operators.product.diagonal()
+    diagonal = operators.product_diagonal
     rounded = functions.astype(np.float32)
     functions -= rounded
     largest = float((abs(operators.product) @ diagonal**-0.5 * diagonal**-0.5).max())

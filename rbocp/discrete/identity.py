@@ -81,7 +81,7 @@ def _array_facts(operators: Operators, name: str, start: int = 0) -> Facts:
 
 def _largest_in_row(operators: Operators, load: np.ndarray) -> np.ndarray:
     """Return a load's largest entry in the units of each row, so a penalty hides nothing in other rows."""
-    diagonal = operators.product.diagonal()
+    diagonal = operators.product_diagonal
     return diagonal * np.abs(load / diagonal).max()
 
 

@@ -21,7 +21,7 @@ class BlockSolver:
         self.distribution = distribution
         places = distribution.places[distribution.local]
         # Scaling by the diagonal of X, and making H as large as M, takes out all units and any penalty.
-        self.scaling = distribution.operators.product.diagonal()[distribution.local] ** -0.5
+        self.scaling = distribution.operators.product_diagonal[distribution.local] ** -0.5
 
         def scaled(matrix: Any) -> scipy.sparse.coo_array:
             block = scipy.sparse.coo_array(matrix)

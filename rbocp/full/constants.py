@@ -71,7 +71,7 @@ class Analysis:
         self.default_product = default_product
         self.dimension = operators.space.dimension
         self.pencil = Pencil(operators.product, self.dimension)
-        self.diagonal = scipy.sparse.diags_array(operators.product.diagonal()).tocsr()
+        self.diagonal = scipy.sparse.diags_array(operators.product_diagonal).tocsr()
         self.least = least or 1 / self.pencil.largest(self.diagonal)
         self.reference = operators.reference
 

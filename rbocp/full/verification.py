@@ -35,7 +35,7 @@ def check_residuals(
     observed_size = my_size + operators.target.magnitude(theta)
     loads_size = operators.source.magnitude(theta) + np.abs(load)
     # Rows are weighted so that a penalty or a change of units counts for nothing.
-    weights = 1 / operators.product.diagonal()
+    weights = 1 / operators.product_diagonal
 
     def norm(vector: np.ndarray) -> float:
         return math.sqrt((weights * vector * vector).sum())
