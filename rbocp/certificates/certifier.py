@@ -182,7 +182,7 @@ class Certifier:
             self._factored_for = b""  # in case the factorization fails
             if self._stiffness_solver is None:
                 self._stiffness_solver = self.solver_type(
-                    matrix, operators.symmetric, operators.space.dimension
+                    matrix, operators.symmetric, operators.space.dimension, operators.space.smooth_modes()
                 )
             else:
                 self._stiffness_solver.update(matrix)

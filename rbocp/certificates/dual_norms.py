@@ -6,6 +6,7 @@ norms, dual products and Riesz vectors X⁻¹r follow. Images are linear in the 
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import scipy.sparse
@@ -118,12 +119,11 @@ def dual_norms_of(
     """
     product = operators.product
     dimension = operators.space.dimension
+    solver = cache(lambda: solver_type(product, True, dimension, operators.space.smooth_modes()))
     small = operators.size <= ALWAYS_FACTORED
-    if small or (operators.size <= SUPERLU_UP_TO[dimension] and solver_type(product, True, dimension).direct):
+    if small or (operators.size <= SUPERLU_UP_TO[dimension] and solver().direct):
         with suppress(MemoryError):
             factors = Factors(product, least_eigenvalue)
             if factors.slack < LARGEST_SLACK:
                 return _ByFactors(factors)
-    return _BySolver(
-        product, solver_type(product, True, dimension), scaling, 1e-12 + rounding / least_eigenvalue
-    )
+    return _BySolver(product, solver(), scaling, 1e-12 + rounding / least_eigenvalue)

@@ -39,20 +39,26 @@ class Linearization:
         self.thetas = tuple(
             coefficients(part, thetas, width) for part in (operators.stiffness, operators.observation)
         )
-        # H is a diagonal matrix, plus terms c·factors.T @ factors of low rank.
+        # H is a diagonal matrix, plus other terms c·matrix, and terms c·factors.T @ factors of low rank.
         self.slopes = np.zeros((operators.size, width))
+        self.others: list[tuple[int, float, Any]] = []
         self.low_rank: list[tuple[int, float, np.ndarray]] = []
         for lane, solution in solutions.items():
             exact: Sequence[Any] = solution.law.integrators
             law = operators.law(solution.theta, [integrator.rough() for integrator in exact])
             derivative = _rough_derivative(law, solution.adjoint) or Derivative([], [])
-            for c, diagonal in derivative.matrices:
-                self.slopes[:, lane] += c * diagonal
+            for c, matrix in derivative.matrices:
+                if isinstance(matrix, np.ndarray):
+                    self.slopes[:, lane] += c * matrix
+                else:
+                    self.others.append((lane, c, matrix))
             self.low_rank += [(lane, c, factors) for c, factors in derivative.factors]
 
     def __call__(self, steps: np.ndarray) -> np.ndarray:
         """Return K times the steps."""
         result = newton_product(per_solution(steps), self.matrices, self.thetas, self.slopes, steps)  # type: ignore[arg-type]
+        for lane, c, matrix in self.others:
+            result[:, 0, lane] += c * (matrix @ steps[:, 1, lane])
         for lane, c, factors in self.low_rank:
             result[:, 0, lane] += (c * (factors @ steps[:, 1, lane])) @ factors
         return result
@@ -60,6 +66,8 @@ class Linearization:
     def energies(self, steps: np.ndarray) -> np.ndarray:
         """Return δpᵀH δp per lane, which is about α times the squared change of the control."""
         energies = adjoint_energies(per_solution(steps), self.slopes, steps)
+        for lane, c, matrix in self.others:
+            energies[lane] += c * steps[:, 1, lane] @ (matrix @ steps[:, 1, lane])
         for lane, c, factors in self.low_rank:
             energies[lane] += c * ((factors @ steps[:, 1, lane]) ** 2).sum()
         return np.maximum(energies, 0.0)

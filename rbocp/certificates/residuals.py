@@ -9,7 +9,7 @@ The section on round-off in docs/proofs.md explains each allowance.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -141,13 +141,17 @@ def _residuals(
     # Round-off in the control. The proofs hold for the exact projection, whose load is within κ times that.
     control_error = solution.law.control_roundoff(solution.adjoint, response)
     load_error = constants.control_continuity * control_error
+    integrators: Sequence[Any] = solution.law.integrators
+    for integrator, setting in zip(integrators, response.settings, strict=True):
+        if (errors := integrator.load_roundoff(solution.adjoint, *setting)) is not None:
+            load_error += certifier.rough_norm(errors)
 
     # The Lagrangian and its round-off. Sums over the mesh add an error like the root of their length.
     lagrangian += float(operators.offset(theta)) + response.penalty
     cost_size = tracking_size + float(operators.offset.magnitude(theta)) + response.penalty
     slack = (certifier.rounding + math.sqrt(operators.size) * EPSILON) * cost_size
     slack += certifier.rounding * pairing_size
-    if control_error:
+    if control_error or load_error:
         slack += penalty_roundoff(response, alpha, control_error) + load_error * operators.norm(
             solution.adjoint
         )

@@ -42,6 +42,9 @@ class _Control(NamedTuple):
     size: float  # bounds the norm of the terms that sum to it, however much of them cancels
     roundoff: float  # bounds its distance from the exact control
     square_error: float  # bounds the error in ‖u‖²
+    noise: (
+        float  # bounds the root mean square of what sums that cancel in B* add to the round-off of `tested`
+    )
 
 
 class _Tested(NamedTuple):
@@ -166,6 +169,7 @@ class Sketch:
         y_noise = (
             self.long_sum * y_terms * self.rough_size + self.short_sum * control.size * kappa * self.size
         )
+        y_noise += control.noise
         p_noise = self.long_sum * p_terms * self.rough_size
         state = self._enclose(f.values + control.tested - ay.values, y_noise, y_roundoff)
         adjoint = self._enclose(my.values - m.values - ap.values, p_noise, p_roundoff)
@@ -198,7 +202,7 @@ class Sketch:
         law = replace(law, integrators=integrators)
         response = law.respond(p)
         pairs = zip(integrators, response.settings, strict=True)
-        loads, bound_sizes = zip(
+        loads, bound_sizes, errors = zip(
             *(integrator.tested(p, *setting) for integrator, setting in pairs), strict=True
         )
         scales = sum(abs(scale) for scale, _, _ in response.settings)
@@ -207,7 +211,9 @@ class Sketch:
         roundoff = (
             law.control_roundoff(p, response, square_error) + self.long_sum * terms + spread / law.alpha
         )
-        return _Control(response, sum(loads[1:], loads[0]), terms, roundoff, square_error)
+        error = sum(errors)
+        noise = math.sqrt(np.mean(error**2)) if isinstance(error, np.ndarray) else 0.0
+        return _Control(response, sum(loads[1:], loads[0]), terms, roundoff, square_error, noise)
 
     def _enclose(self, tested: np.ndarray, noise: float, roundoff: float) -> Interval:
         """Enclose ‖r‖_*, from W(r + e) with ‖e‖_* ≤ `roundoff`, whose root mean square is off by `noise`."""

@@ -25,8 +25,8 @@ class Solver(Protocol):
         """Solve for a vector, or for each row of a matrix. Only an iterative solver heeds `rtol`."""
 
 
-# Makes a solver from the matrix, whether it is symmetric, and the mesh's dimension.
-SolverType = Callable[[scipy.sparse.csr_array, bool, int], Solver]
+# Makes a solver from the matrix, whether it is symmetric, the mesh's dimension, and `Space.smooth_modes`.
+SolverType = Callable[[scipy.sparse.csr_array, bool, int, np.ndarray | None], Solver]
 
 
 def factorize(matrix: scipy.sparse.csr_array) -> SuperLU:
@@ -43,7 +43,9 @@ def factorize(matrix: scipy.sparse.csr_array) -> SuperLU:
 class ScipySolver:
     """SuperLU, or a Jacobi-preconditioned Krylov method where its factors would be too large."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, symmetric: bool, dimension: int) -> None:
+    def __init__(
+        self, matrix: scipy.sparse.csr_array, symmetric: bool, dimension: int, modes: np.ndarray | None = None
+    ) -> None:
         self.symmetric = symmetric
         self.direct = matrix.shape[0] <= SUPERLU_UP_TO[dimension]
         self.update(matrix)

@@ -128,7 +128,10 @@ class Stability:
     skew: np.ndarray  # per term of a, the norm of its skew part
     observation: RayleighBound  # of the observation's terms, for −θ
     typical: np.ndarray  # the coefficients at which the channels' envelopes were taken
-    envelopes: np.ndarray  # [group, channel]: the largest eigenvalue of a group's summed envelopes, or 0
+    envelopes: (
+        np.ndarray
+    )  # [group, channel]: the largest eigenvalue of a group's summed first envelopes, or 0
+    further_envelopes: np.ndarray  # the largest eigenvalue of each envelope that is not its channel's first
     scalars: np.ndarray  # ρ₁ for H¹, and `least_eigenvalue`
     supplied: np.ndarray  # the indices of the problem's own β, γ, κ and ρ₁, for the paper's estimators
 
@@ -139,8 +142,10 @@ class Stability:
 
     def control_continuity(self, operators: Operators, theta: np.ndarray) -> float:
         """Return κ for these coefficients."""
-        growth = np.array([channel.growth(theta, self.typical) for channel in operators.channels])
-        return math.sqrt((self.envelopes * growth).max(axis=1).sum())
+        growths = [channel.growths(theta, self.typical) for channel in operators.channels]
+        kappa = math.sqrt((self.envelopes * [own[0] for own in growths]).max(axis=1).sum())
+        further = [growth for own in growths for growth in own[1:]]
+        return kappa + float(np.sqrt(self.further_envelopes * further).sum()) if further else kappa
 
     def at(self, operators: Operators, theta: np.ndarray, kappa: float | None = None) -> StabilityConstants:
         """Return the constants for these coefficients. `kappa` is κ, if that is known."""
@@ -171,9 +176,15 @@ class Stability:
         terms = _compared_terms(operators.stiffness)
         scalars = reader.floats("scalars", 2)
         envelopes = reader.floats("envelopes", None, len(operators.channels))
-        reader.require(
-            (scalars > 0).all() and (envelopes >= 0).all(), "scalars", "or envelopes is not positive"
-        )
+        typical = reader.floats("typical", "thetas")
+        further = np.zeros(0)
+        if reader.version >= 4:
+            counts = (
+                len(channel.growths(operators.reference, typical)) - 1 for channel in operators.channels
+            )
+            further = reader.floats("further_envelopes", sum(counts))
+        is_positive = (scalars > 0).all() and (envelopes >= 0).all() and (further >= 0).all()
+        reader.require(is_positive, "scalars", "or envelopes is not positive")
         return cls(
             coercivity=RayleighBound.read(reader.within("coercivity"), terms),
             continuity=RayleighBound.read(reader.within("continuity"), terms),
@@ -181,8 +192,9 @@ class Stability:
             observation=RayleighBound.read(
                 reader.within("observation"), _compared_terms(operators.observation)
             ),
-            typical=reader.floats("typical", "thetas"),
+            typical=typical,
             envelopes=envelopes,
+            further_envelopes=further,
             scalars=scalars,
             supplied=reader.indices("supplied", "thetas", 4, least=NONE),
         )

@@ -31,7 +31,8 @@ def _facts(operators: Any) -> dict[str, Any]:
     return {
         "parameters": operators.box,
         "unknowns": operators.size,
-        "cells": len(operators.space.mesh.cells),
+        "cells": len(operators.space.cells),
+        "element": str(operators.space.element),
         "space_dimension": operators.space.points.shape[1],
         "controls": [channel.kind for channel in operators.channels],
         "outputs": operators.outputs.names,

@@ -19,7 +19,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from rbocp.control.archive import Reader, arrays_of
-from rbocp.control.channel import NONE, Layout, Moments, Partials, Rule, Support, VectorPart
+from rbocp.control.channel import NONE, Layout, Moments, Partials, Rule, Support, Tested, VectorPart
 from rbocp.control.law import SUMMED
 from rbocp.control.mesh import Mesh
 from rbocp.control.regimes import SUMS, pointwise
@@ -75,6 +75,10 @@ class ActuatorChannel:
 
     # For the full and the reduced solve.
 
+    def reach(self, owned: np.ndarray) -> np.ndarray:
+        """Return nothing, since a process applies the forms to its own degrees of freedom."""
+        return np.zeros(0, np.int32)
+
     def nodal(self, layout: Layout) -> ActuatorRows:
         """Return the terms on the unknowns that this process owns, so that a sum counts each once."""
         mine = (layout.dofs < layout.size) & (True if layout.owned is None else layout.owned)
@@ -115,15 +119,15 @@ class ActuatorChannel:
     # For the constant κ of the certificates. By Cauchy–Schwarz, with the sums over the terms q of actuator i,
     #     b_i(v)² ≤ Σ (θ_q / typical_q)² · Σ (typical_q form_q(v))².
 
-    def envelope(self, layout: Layout, typical: np.ndarray) -> Moments:
+    def envelopes(self, layout: Layout, typical: np.ndarray) -> list[Moments]:
         """Return the operator of the second sum, over all terms."""
         factors = typical[self.thetas, None] * self.nodal(layout).rows
-        return Moments(np.zeros(layout.size), np.zeros(SUMS), factors=factors)
+        return [Moments(np.zeros(layout.size), np.zeros(SUMS), factors=factors)]
 
-    def growth(self, theta: np.ndarray, typical: np.ndarray) -> float:
+    def growths(self, theta: np.ndarray, typical: np.ndarray) -> list[float]:
         """Return the first sum, for the actuator that makes it largest."""
         squared_ratios = (theta[self.thetas] / typical[self.thetas]) ** 2
-        return float(np.bincount(self.owners, weights=squared_ratios, minlength=1).max())
+        return [float(np.bincount(self.owners, weights=squared_ratios, minlength=1).max())]
 
     # For pictures and for the model file.
 
@@ -179,6 +183,10 @@ class ActuatorRows:
         terms = self.rows[:, :dimension]
         return ActuatorIntegrator(mixing @ terms, terms, channel.bounds(theta), channel.project, self.total)
 
+    def width(self, dimension: int) -> int:
+        """Return the dimension itself."""
+        return dimension
+
     def roughly_at(self, theta: np.ndarray, dimension: int) -> ActuatorIntegrator:
         """Return the exact integrator, which is cheap as it is."""
         return self.at(theta, dimension)
@@ -228,13 +236,16 @@ class ActuatorIntegrator(NamedTuple):
         factors = self.forms[free] if self.project is None else self._root_of_slope(t) @ self.forms
         return Moments(load, sums, free=np.array([free, free * u]) @ self.forms, factors=factors)
 
-    def tested(self, p: np.ndarray, scale: float, shift: float, threshold: float) -> tuple[np.ndarray, float]:
+    def tested(self, p: np.ndarray, scale: float, shift: float, threshold: float) -> Tested:
         """Return the load on the test functions. A bound is one number, so nothing cancels in it."""
-        return self.control(scale * (self.forms @ p) + shift, threshold) @ self.tests, 0.0
+        return Tested(self.control(scale * (self.forms @ p) + shift, threshold) @ self.tests)
 
     def rough(self) -> ActuatorIntegrator:
         """Return this integrator, which is cheap as it is."""
         return self
+
+    def load_roundoff(self, p: np.ndarray, scale: float, shift: float, threshold: float) -> None:
+        """Return None: an entry of the load is a short sum, like those of f."""
 
     def square(self, p: np.ndarray) -> float:
         """Return ‖B*p‖²."""

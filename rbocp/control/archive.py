@@ -42,9 +42,13 @@ class Reader:
         if not condition:
             raise RbocpError(f"the array {self.prefix}{name} {problem}")
 
+    def has(self, name: str) -> bool:
+        """Tell whether the file has an array that it need not have."""
+        return self.prefix + name in self.arrays
+
     def _take(self, name: str, kind: str, shape: tuple[int | str | None, ...]) -> np.ndarray:
         """Return an array of this shape and of this NumPy kind: "f" for floats, "i" for integers."""
-        self.require(self.prefix + name in self.arrays, name, "is missing")
+        self.require(self.has(name), name, "is missing")
         array = self.arrays[self.prefix + name]
         self.require(array.dtype.kind == kind, name, f"has the wrong type {array.dtype}")
         wanted = [self.sizes[length] if isinstance(length, str) else length for length in shape]

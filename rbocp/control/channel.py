@@ -33,6 +33,8 @@ NONE = -1
 NO_BOUND = 1e100
 # That may have been multiplied by other data, so it is known by a magnitude above this.
 HUGE = NO_BOUND**0.9
+# A channel's projection takes a rest exactly if its name begins with this, and so gets no modes for it.
+EXACT = "exact"
 
 
 @dataclass(frozen=True)
@@ -85,12 +87,12 @@ class Moments(NamedTuple):
         `Rule`, only the first matters.
     free : numpy.ndarray or None
         The rows b(χ, v) and b(χ u, v). Only a radius or a budget needs them.
-    matrix : scipy.sparse.csr_array or numpy.ndarray or None
-        Sparse on nodal values, and dense on a basis.
+    matrix : matrix or None
+        On nodal values it is sparse, or an operator with ``@`` and ``tocsr``. On a basis it is dense.
     factors : numpy.ndarray or None
         One row per rank of the summand, and one column per coordinate of the adjoint.
     diagonal : numpy.ndarray or None
-        What a `NodalIntegrator.rough` integrator gives in place of `matrix`.
+        What a `NodalIntegrator.rough` integrator gives in place of `matrix`, where that will do.
     """
 
     load: np.ndarray
@@ -99,6 +101,14 @@ class Moments(NamedTuple):
     matrix: Any = None
     factors: np.ndarray | None = None
     diagonal: np.ndarray | None = None
+
+
+class Tested(NamedTuple):
+    """A control's load on the further test functions of a sketch."""
+
+    load: np.ndarray  # per function
+    size: float = 0.0  # the norm of the terms, apart from t, that may cancel in u
+    errors: np.ndarray | float = 0.0  # bounds on what sums that cancel in B* add to the load's round-off
 
 
 class Partials(NamedTuple):
@@ -267,21 +277,19 @@ class CertifiedIntegrator(Integrator, Protocol):
     """An integrator that certificates use. They call it on one process, with the serial layout."""
 
     def roundoff(self, p: np.ndarray, scale: float, /) -> float:
-        """Return a bound on ‖computed u − exact u‖ from rounding in P, for the whole adjoint p.
+        """Return a bound on ‖computed u − exact u‖ from rounding in B* and P, for the whole adjoint p.
 
-        It is 0 for clipping. Where P subtracts numbers of the size of t = scale·B*p, `law.SUMMED` · ‖t‖ does.
+        It is 0 for clipping one value. Where P subtracts numbers of the size of t = scale·B*p,
+        `law.SUMMED` · ‖t‖ does.
         """
 
 
 class SketchedIntegrator(CertifiedIntegrator, Protocol):
     """An integrator on a reduced basis, with further test functions."""
 
-    def tested(
-        self, p: np.ndarray, scale: float, shift: float, threshold: float, /
-    ) -> tuple[np.ndarray, float]:
-        """Return b(u, w) for each test function w, with the u of `moments`, and a size for its round-off.
+    def tested(self, p: np.ndarray, scale: float, shift: float, threshold: float, /) -> Tested:
+        """Return b(u, w) for each test function w, with the u of `moments`.
 
-        The size is the norm of the terms, apart from t, that may cancel in u. It is 0 if there are none.
         This is called right after `moments`, with the same arguments and no derivative.
         """
 
@@ -293,7 +301,12 @@ class NodalIntegrator(CertifiedIntegrator, Protocol):
         """Return ‖B*p‖²."""
 
     def rough(self) -> Integrator:
-        """Return a cheap stand-in that steers iterations, and gives no `matrix`. It may be `self`."""
+        """Return a cheap stand-in that steers iterations. It may be `self`."""
+
+    def load_roundoff(
+        self, p: np.ndarray, scale: float, shift: float, threshold: float, /
+    ) -> np.ndarray | None:
+        """Bound the round-off in each entry of the load, or return None if no sum in B cancels."""
 
     def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh, /) -> Part:
         """Return the control that `moments` integrates, on the physical `mesh`."""
@@ -315,6 +328,9 @@ class Sketched(Protocol):
 
 class Projection(Protocol):
     """A channel on a reduced basis."""
+
+    def width(self, dimension: int, /) -> float:
+        """Return the size of a plain basis whose derivative would cost as much as that on these vectors."""
 
     def at(self, theta: np.ndarray, dimension: int, /) -> Integrator:
         """Return the integrator for these coefficients, on the first `dimension` basis vectors."""
@@ -368,6 +384,9 @@ class Channel(Protocol):
     ) -> Partials:
         """Differentiate the control that `moments` integrates, with a serial or a reduced `integrator`."""
 
+    def reach(self, owned: np.ndarray, /) -> np.ndarray:
+        """Return the degrees of freedom that a process must hold, given the mask of those it has `owned`."""
+
     def nodal(self, layout: Layout, /) -> Nodal:
         """Return the channel on the unknowns of this process."""
 
@@ -377,14 +396,15 @@ class Channel(Protocol):
     def projection_size(self, dimension: int, unknowns: int, modes: int, /) -> int:
         """Return roughly how many numbers `projection` holds, with so many modes. `load` refuses too many."""
 
-    def envelope(self, layout: Layout, typical: np.ndarray, /) -> Moments:
-        """Return, as a derivative, an operator E with B(μ) B*(μ) ≤ growth(θ(μ), typical) · E for all μ.
+    def envelopes(self, layout: Layout, typical: np.ndarray, /) -> list[Moments]:
+        """Return, as derivatives, operators E_k with ‖B*(μ) p‖ ≤ Σ_k √(growth_k · pᵀE_k p) for all μ.
 
-        Its largest eigenvalue gives the constant κ. No entry of `typical` is zero.
+        Their largest eigenvalues give the constant κ. Most kinds have one, and any further one is a
+        `matrix`. No entry of `typical` is zero.
         """
 
-    def growth(self, theta: np.ndarray, typical: np.ndarray, /) -> float:
-        """Return the factor by which B B* at these coefficients may exceed the envelope."""
+    def growths(self, theta: np.ndarray, typical: np.ndarray, /) -> list[float]:
+        """Return the factor of each envelope at these coefficients."""
 
     def support(self) -> Support:
         """Return where the control acts."""

@@ -1,7 +1,8 @@
-"""An L² control on cells or facets: b(u, v) = ∫ weight gain u v, and (u, w) = ∫ weight u w.
+"""An L² control on cells or facets: b(u, v) = ∫ weight gain u G v, and (u, w) = ∫ weight u w.
 
 This is the `Channel`. Its arrays are in field_data.py, and the later steps of channel.py in field_nodal.py
-and field_projected.py. The integrals themselves are in cutting.py and tree.py.
+and field_projected.py, where G v = v. For any other G of coupling.py, they are in field_coupled.py, and in
+field_combined.py or field_streamed.py. The integrals themselves are in cutting.py and tree.py.
 """
 
 from __future__ import annotations
@@ -14,14 +15,22 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rbocp.control.archive import Reader, arrays_of
-from rbocp.control.channel import NO_BOUND, NONE, Layout, Moments, Partials, Rule, Support
+from rbocp.control.channel import NO_BOUND, NONE, Layout, Moments, Partials, Projection, Rule, Support
+from rbocp.control.coupling import Coupling
+from rbocp.control.field_combined import CombinedField
+from rbocp.control.field_coupled import CoupledField
 from rbocp.control.field_data import SIDES, FieldData
 from rbocp.control.field_nodal import FieldIntegrator, NodalField
 from rbocp.control.field_projected import ProjectedField
-from rbocp.control.lumping import Lumps
-from rbocp.control.tree import ClusterTree, TreeIntegrator, leaf_size
+from rbocp.control.field_streamed import StreamedField
+from rbocp.control.lumping import LUMPS, Lumps
+from rbocp.control.regimes import SUMS
+from rbocp.control.tree import ClusterTree, leaf_size
 from rbocp.errors import RbocpError
 from rbocp.pointwise.interpolation import InterpolatedRest
+
+# With more terms in G than this, a reduced solve is quicker without the tree.
+TREE_TERMS = 4
 
 
 def with_stand_ins(bounds: Any) -> np.ndarray:
@@ -36,13 +45,22 @@ class FieldChannel(FieldData):
     kind: ClassVar[str] = "field"
 
     def coefficients(self) -> list[int]:
-        """Return the indices into θ of the rule, the weight, the gain and the bounds."""
+        """Return the indices into θ of the rule, the weight, the gain, the bounds and the coupling."""
+        of_coupling = () if self.coupling is None else self.coupling.thetas
         of_rests = (index for rest in self.rests.values() for index in rest.thetas)
-        return [*self.rule, *self.weight_thetas, *self.gain_thetas, *self.bound_thetas, *of_rests]
+        return [
+            *self.rule,
+            *self.weight_thetas,
+            *self.gain_thetas,
+            *self.bound_thetas,
+            *of_coupling,
+            *of_rests,
+        ]
 
     def rest_sizes(self) -> dict[str, int]:
-        """Return the number of nodes for either bound."""
-        return dict.fromkeys(SIDES, len(self.vertices))
+        """Return the number of nodes for either bound, and that of points for the coupling's rests."""
+        of_coupling = {} if self.coupling is None else self.coupling.rest_sizes()
+        return dict.fromkeys(SIDES, len(self.vertices)) | of_coupling
 
     def _with_terms(self, thetas: np.ndarray, terms: list[np.ndarray], sides: list[int]) -> FieldChannel:
         """Return the channel with further terms of the bounds in place of their rests."""
@@ -55,9 +73,12 @@ class FieldChannel(FieldData):
         )
 
     def frozen(self, theta: np.ndarray, one: int) -> FieldChannel:
-        """Return the channel with each rest of a bound fixed, as one more term."""
-        terms = [rest(theta) for rest in self.rests.values()]
-        return self._with_terms(np.full(len(terms), one), terms, list(map(SIDES.index, self.rests)))
+        """Return the channel with its coupling fixed, and each rest of a bound as one more term."""
+        terms = [rest(theta) for rest in self.bound_rests.values()]
+        fixed = self._with_terms(np.full(len(terms), one), terms, list(map(SIDES.index, self.bound_rests)))
+        if self.coupling is None:
+            return fixed
+        return replace(fixed, coupling=self.coupling.frozen(self.coupling.factors(theta, self.rests), one))
 
     @cached_property
     def _bound_sizes(self) -> np.ndarray:
@@ -81,7 +102,7 @@ class FieldChannel(FieldData):
         if min(self.patch_weights.dot(theta[self.weight_thetas]).tolist()) <= 0:
             raise RbocpError("the weight of a control must be positive")
         # Bounds that do not separate take a pass over the mesh, so `exact_bounds` checks them.
-        if self._missing_bounds[0, 0] or self._missing_bounds[1, 0] or self.rests:
+        if self._missing_bounds[0, 0] or self._missing_bounds[1, 0] or self.bound_rests:
             return
         terms = theta[self.bound_thetas]
         if terms.tobytes() not in self._passed:
@@ -97,13 +118,13 @@ class FieldChannel(FieldData):
 
     def partials(
         self,
-        integrator: FieldIntegrator | TreeIntegrator,
+        integrator: Any,
         p: np.ndarray,
         scale: float,
         shift: float,
         threshold: float,
     ) -> Partials:
-        """Differentiate the energy by the coefficients of the weight, the gain and the bounds."""
+        """Differentiate the energy by the coefficients of weight, gain, bounds and coupling."""
         integrals, multipliers = integrator.sensitivity(p, scale, shift, threshold, self.patch_nodes)
         square, integral, absolute, work = integrals.T
         energies = square / 2 - integrator.patches.gains * work - shift * integral + threshold * absolute
@@ -116,14 +137,40 @@ class FieldChannel(FieldData):
         if integrator.through_rests is not None:
             slopes.append(integrator.through_rests(multipliers[:, 1 + len(self.sides) :]))
             thetas = np.concatenate([thetas, np.arange(len(slopes[-1]))])
+        if self.coupling is not None:
+            slopes.append(integrator.coupling_partials(p, scale, shift, threshold))
+            thetas = np.concatenate([thetas, np.arange(len(slopes[-1]))])
         return Partials(sum(square.tolist()), sum(absolute.tolist()), thetas, np.concatenate(slopes))
+
+    def reach(self, owned: np.ndarray) -> np.ndarray:
+        """Return the degrees of freedom that the cells of a process read."""
+        nodes = np.unique(self.cells[self.owned_cells(owned)])
+        return self.vertices[nodes] if self.coupling is None else self.coupling.pattern[nodes].indices
 
     def nodal(self, layout: Layout) -> NodalField:
         """Return the channel on the cells of this process."""
-        return NodalField(self, layout)
+        return (
+            NodalField(self, layout) if self.coupling is None else CoupledField(self, self.coupling, layout)
+        )
 
-    def projection(self, rests: Mapping[str, InterpolatedRest]) -> ProjectedField:
-        """Return the channel on an empty basis. Each mode of a bound becomes one more of its terms."""
+    @property
+    def _tree_terms(self) -> int:
+        """How many columns the tree has for each basis vector. It is 0 if there is no tree."""
+        coupling = self.coupling
+        if coupling is None:
+            return 1
+        return 0 if coupling.samplings or len(coupling.terms) > TREE_TERMS else len(coupling.terms)
+
+    def projection(self, rests: Mapping[str, InterpolatedRest]) -> Projection:
+        """Return the channel on an empty basis."""
+        if self.coupling is None:
+            return self._on_tree(rests)
+        if self._tree_terms:
+            return CombinedField(self._on_tree(rests), self.coupling, np.zeros(0))
+        return StreamedField.build(self, self.coupling)
+
+    def _on_tree(self, rests: Mapping[str, InterpolatedRest]) -> ProjectedField:
+        """Return the channel with a tree on an empty basis. Each mode of a bound becomes one more term."""
         modes = [(SIDES.index(side), term) for side, rest in rests.items() for term in rest.terms]
         sides = [side for side, term in modes for _ in term.entries]
         # The modes' weights are appended to θ, so they are counted from its end.
@@ -139,21 +186,32 @@ class FieldChannel(FieldData):
         gains = np.abs(self.patch_gains) @ np.abs(typical[self.gain_thetas])
         return np.where(weights > 0, weights, 1.0), np.where(gains > 0, gains, 1.0)
 
-    def envelope(self, layout: Layout, typical: np.ndarray) -> Moments:
-        """Return B B* for the typical weight and gain, as the derivative of a control without bounds."""
-        unbounded = FieldIntegrator(self.nodal(layout), *self._typical_factors(typical), None)
-        return unbounded.moments(np.zeros(layout.size), 1.0, 0.0, 0.0, True)
+    def envelopes(self, layout: Layout, typical: np.ndarray) -> list[Moments]:
+        """Return B B* for the typical weight and gain. With a coupling, each of its terms has its own."""
+        nodal = self.nodal(layout)
+        factors = self._typical_factors(typical)
+        zero = np.zeros(layout.size)
+        if isinstance(nodal, CoupledField):
+            return [Moments(zero, np.zeros(SUMS), matrix=matrix) for matrix in nodal.envelopes(*factors)]
+        # It is the derivative of a control without bounds.
+        return [FieldIntegrator(nodal, nodal.node_map, *factors, None).moments(zero, 1.0, 0.0, 0.0, True)]
 
-    def growth(self, theta: np.ndarray, typical: np.ndarray) -> float:
-        """Return the largest ratio, over the patches, of weight · gain² to its typical value."""
+    def growths(self, theta: np.ndarray, typical: np.ndarray) -> list[float]:
+        """Return the largest ratio of weight · gain² to its typical value, times each squared factor."""
         weights, gains = self.factors(theta)
         typical_weights, typical_gains = self._typical_factors(typical)
-        return float((weights / typical_weights * (gains / typical_gains) ** 2).max())
+        growth = float((weights / typical_weights * (gains / typical_gains) ** 2).max())
+        if self.coupling is None:
+            return [growth]
+        return [growth * float(np.abs(each).max()) ** 2 for each in self.coupling.factors(theta, self.rests)]
 
     def projection_size(self, dimension: int, unknowns: int, modes: int) -> int:
         """Return roughly how many numbers the tree holds: its rows, and a Gram matrix per cluster."""
-        columns = 1 + len(self.bounds) + modes + dimension
-        clusters = 2 * len(self.cells) // leaf_size(self.cells, dimension) + 1
+        if not self._tree_terms:
+            return dimension * (unknowns + len(self.coefficients()) * min(len(self.cells), 2 * LUMPS))
+        width = dimension * self._tree_terms
+        columns = 1 + len(self.bounds) + modes + width
+        clusters = 2 * len(self.cells) // leaf_size(self.cells, width) + 1
         return len(self.vertices) * columns + clusters * columns**2
 
     def support(self) -> Support:
@@ -165,7 +223,10 @@ class FieldChannel(FieldData):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all fields but the rests as arrays, for the model file."""
-        return {name: array for name, array in arrays_of(self).items() if name != "rests"}
+        arrays = arrays_of(replace(self, coupling=None))
+        del arrays["coupling"], arrays["rests"]
+        of_coupling = {} if self.coupling is None else self.coupling.arrays()
+        return arrays | {f"coupling/{name}": array for name, array in of_coupling.items()}
 
     @classmethod
     def read(cls, reader: Reader) -> FieldChannel:
@@ -180,6 +241,8 @@ class FieldChannel(FieldData):
             reader.indices(f"{name}_thetas", "thetas", None) for name in ("weight", "gain", "bound")
         )
         patch_weights = reader.floats("patch_weights", None, len(weight_thetas))
+        is_coupled = reader.version >= 4 and reader.has("coupling/thetas")
+        reader.require(is_coupled or reader.sizes["is scalar P1"], "coupling/thetas", "is missing")
         return cls(
             rule=Rule(*reader.indices("rule", "thetas", 3, least=NONE).tolist()),
             cells=cells,
@@ -195,4 +258,5 @@ class FieldChannel(FieldData):
             bound_thetas=bound_thetas,
             bounds=with_stand_ins(reader.floats("bounds", len(bound_thetas), len(vertices))),
             sides=reader.indices("sides", 2, len(bound_thetas)),
+            coupling=Coupling.read(reader.within("coupling"), len(vertices)) if is_coupled else None,
         )

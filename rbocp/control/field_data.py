@@ -12,6 +12,7 @@ import numpy as np
 
 from rbocp.control.channel import HUGE, Rule
 from rbocp.control.clusters import Clusters
+from rbocp.control.coupling import Coupling
 from rbocp.control.node_map import NodeMap
 from rbocp.control.regimes import FAR
 from rbocp.control.settling import Patches
@@ -41,13 +42,31 @@ class FieldData:
     bound_thetas: np.ndarray  # per term of either bound, its index into θ
     bounds: np.ndarray  # [term, node]
     sides: np.ndarray  # per term, 0 if it belongs to the lower bound and 1 if to the upper
-    # By side, what does not separate in a bound, at the nodes. Such a bound has a term too, if only zero.
+    coupling: Coupling | None = (
+        None  # how the nodes see a function; None for its scalar P1 value at their vertex
+    )
+    # By side, what does not separate in a bound, at the nodes. Such a bound has a term too, if only zero. The
+    # coupling's rests are here too.
     rests: Mapping[str, ExactRest] = field(default_factory=dict)
+
+    @cached_property
+    def bound_rests(self) -> dict[str, ExactRest]:
+        """The rests of the bounds, by side."""
+        return {name: rest for name, rest in self.rests.items() if name in SIDES}
 
     @property
     def node_map(self) -> NodeMap:
-        """The map from all degrees of freedom to the nodes, without the patches' gains."""
+        """With no coupling, the map from all degrees of freedom to the nodes, without the patches' gains."""
         return NodeMap(dofs=self.vertices, gains=self.gains)
+
+    def owned_cells(self, owned: np.ndarray) -> np.ndarray:
+        """Return the cells of the process that has `owned` the lowest degree of freedom that they read."""
+        lowest = self.vertices
+        if self.coupling is not None:
+            pattern = self.coupling.pattern
+            lowest = np.full(len(self.vertices), len(owned) - 1)
+            np.minimum.at(lowest, np.arange(len(lowest)).repeat(np.diff(pattern.indptr)), pattern.indices)
+        return np.flatnonzero(owned[lowest[self.cells].min(axis=1)])
 
     def known_columns(self, nodes: np.ndarray | slice) -> np.ndarray:
         """Return the function 1 and the bounds' terms, as rows of values at these nodes."""
@@ -69,10 +88,10 @@ class FieldData:
         coefficients = self.bound_coefficients(theta)
         bounds = coefficients @ self.known_columns(slice(None))
         sizes = np.abs(coefficients[:, 1:]) @ np.abs(self.bounds)
-        for side, rest in self.rests.items():
+        for side, rest in self.bound_rests.items():
             bounds[SIDES.index(side)] += rest(theta)
             sizes[SIDES.index(side)] += rest.magnitude(theta)
-        for side, rest in self.rests.items():
+        for side, rest in self.bound_rests.items():
             sign = -1 if side == "lower" else 1
             if (sign * bounds[SIDES.index(side)]).min() < -HUGE:
                 place = rest.describe(theta, int((sign * bounds[SIDES.index(side)]).argmin()))
@@ -87,7 +106,7 @@ class FieldData:
             node = crossed.flat[excess.argmax()]
             raise RbocpError(
                 f"the lower bound {bounds[0, node]:g} of a control is above its upper bound "
-                f"{bounds[1, node]:g} {next(iter(self.rests.values())).describe(theta, node)}"
+                f"{bounds[1, node]:g} {next(iter(self.bound_rests.values())).describe(theta, node)}"
             )
         return bounds
 

@@ -30,7 +30,7 @@ class NodalField:
         nodes: Any = slice(None)
         self.cells = channel.cells
         if layout.owned is not None:
-            cells = np.flatnonzero(layout.owned[channel.node_map.dofs[channel.cells].min(axis=1)])
+            cells = channel.owned_cells(layout.owned)
             nodes, local = np.unique(channel.cells[cells], return_inverse=True)
             self.cells = local.reshape(len(cells), channel.cells.shape[1]).astype(np.int32)
         self.cell_counts = _count_per_patch(channel.patch_cells, cells)
@@ -38,12 +38,20 @@ class NodalField:
         self.volumes = channel.volumes[cells]
         self.nodes = nodes
         self.known_columns = channel.known_columns(nodes)
-        self.node_map = channel.node_map.local(nodes, layout.dofs)
 
-    def at(self, theta: np.ndarray) -> FieldIntegrator:
+    @cached_property
+    def node_map(self) -> NodeMap:
+        """The map from local vectors to the nodes, without the patches' gains."""
+        return self.channel.node_map.local(self.nodes, self.layout.dofs)
+
+    def integrator(self, theta: np.ndarray) -> FieldIntegrator:
+        """Return the integrator for these coefficients, apart from the rests of its bounds."""
+        return FieldIntegrator(self, self.node_map, *self.channel.patches(theta))
+
+    def at(self, theta: np.ndarray) -> Any:
         """Return the integrator for these coefficients."""
-        integrator = FieldIntegrator(self, *self.channel.patches(theta))
-        if self.channel.rests:
+        integrator = self.integrator(theta)
+        if self.channel.bound_rests:
             integrator.bounds = np.ascontiguousarray(self.channel.exact_bounds(theta)[:, self.nodes])
             integrator.through_rests = partial(self._through_rests, theta)
         return integrator
@@ -51,7 +59,7 @@ class NodalField:
     def _through_rests(self, theta: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """Turn derivatives by the bounds, given as [side, node], into those by θ that their rests cause."""
         partials = np.zeros(len(theta))
-        for side, rest in self.channel.rests.items():
+        for side, rest in self.channel.bound_rests.items():
             rest.add_partials(partials, theta, multipliers[SIDES.index(side)])
         return partials
 
@@ -60,12 +68,16 @@ class NodalField:
         """Per node, its share of the cells around it, without the patches' weights."""
         corners = self.cells.shape[1]
         shares = (self.volumes / corners).repeat(corners)
-        return np.bincount(self.cells.ravel(), weights=shares, minlength=len(self.node_map.dofs))
+        return np.bincount(self.cells.ravel(), weights=shares, minlength=self.node_counts.sum())
 
     @cached_property
-    def pattern(self) -> tuple[Any, np.ndarray]:
+    def _pattern(self) -> tuple[Any, np.ndarray]:
         """The sparsity pattern of the derivative and its slots, which all μ share."""
         return self.node_map.pattern(self.cells, self.layout.size)
+
+    def derivative(self, node_map: Any, mass: np.ndarray) -> Any:
+        """Return Gᵀ M G for a map G, and the M that is assembled from mass[cell, i, j]."""
+        return node_map.tested_matrix(mass, self.cells, *self._pattern)
 
 
 def _count_per_patch(offsets: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
@@ -77,21 +89,30 @@ def _count_per_patch(offsets: np.ndarray, chosen: np.ndarray | slice) -> np.ndar
 class FieldIntegrator:
     """A field at one μ, integrated by a plain pass over all cells.
 
-    `weights` and `gains` are given per patch. `bounds` comes from `bound_coefficients`, or is None for none.
+    `weights` and `gains` are given per patch, and `node_map` is without them. `bounds` comes from
+    `bound_coefficients`, or is None for none.
     """
 
     through_rests: Callable[[np.ndarray], np.ndarray] | None = None  # as in `TreeIntegrator`
 
-    def __init__(self, field: NodalField, weights: np.ndarray, gains: np.ndarray, bounds: np.ndarray | None):
+    def __init__(
+        self,
+        field: NodalField,
+        node_map: Any,
+        weights: np.ndarray,
+        gains: np.ndarray,
+        bounds: np.ndarray | None,
+    ) -> None:
         self.field = field
+        self._plain_map = node_map
         self.patches = Patches(weights, gains, np.array([[-FAR], [FAR]]) if bounds is None else bounds)
         self.volumes = field.volumes * weights.repeat(field.cell_counts)
-        self.node_map = NodeMap(field.node_map.dofs, field.node_map.gains * gains.repeat(field.node_counts))
+        self.node_map = node_map._replace(gains=node_map.gains * gains.repeat(field.node_counts))
         self.bounds = self._unbounded() if bounds is None else bounds @ field.known_columns
 
     def _unbounded(self) -> np.ndarray:
         """Return bounds[lower or upper, node] that are never reached."""
-        return np.array([[-FAR], [FAR]]).repeat(len(self.node_map.dofs), axis=1)
+        return np.array([[-FAR], [FAR]]).repeat(len(self.node_map.gains), axis=1)
 
     def moments(
         self, p: np.ndarray, scale: float, shift: float, threshold: float, derivative: bool
@@ -106,7 +127,7 @@ class FieldIntegrator:
         load = self.node_map.tested(nodal_load, layout.size)
         if not derivative:
             return Moments(load, layout.total(sums))
-        matrix = self.node_map.tested_matrix(mass, cells, *self.field.pattern)
+        matrix = self.field.derivative(self.node_map, mass)
         coupled = self.field.channel.rule.coupled
         free = np.array([self.node_map.tested(row, layout.size) for row in nodal_free]) if coupled else None
         return Moments(load, layout.total(sums), free, matrix)
@@ -118,7 +139,7 @@ class FieldIntegrator:
         field = self.field
         result = Sensitivity.zeros(self.patches)
         patches = np.arange(len(patch_nodes) - 1).repeat(np.diff(patch_nodes))
-        nodes = (patches, field.node_map.apply(p, scale, 0.0), self.bounds[0], self.bounds[1])
+        nodes = (patches, self._plain_map.apply(p, scale, 0.0), self.bounds[0], self.bounds[1])
         loads = np.zeros(self.bounds.shape)
         add_cells(
             result,
@@ -151,6 +172,10 @@ class FieldIntegrator:
     def roundoff(self, p: np.ndarray, scale: float) -> float:
         """Return 0, because clipping is exact."""
         return 0.0
+
+    def load_roundoff(self, p: np.ndarray, scale: float, shift: float, threshold: float) -> np.ndarray | None:
+        """Return None, because Gᵀ only copies."""
+        return None
 
     def part(self, p: np.ndarray, scale: float, shift: float, threshold: float, mesh: Mesh) -> FieldControl:
         """Return the control as a function on the physical `mesh`."""

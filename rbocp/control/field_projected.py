@@ -26,6 +26,10 @@ class ProjectedField:
     lumps: Lumps
     tree: ClusterTree
 
+    def width(self, dimension: int) -> int:
+        """Return the dimension itself."""
+        return dimension
+
     def tree_for(self, dimension: int) -> ClusterTree:
         """Return the tree for the first basis vectors. Far fewer than all get one with smaller leaves."""
         cells, whole = self.channel.cells, self.tree
@@ -47,7 +51,10 @@ class ProjectedField:
 
     def extended(self, vectors: np.ndarray) -> ProjectedField:
         """Return a copy with more basis vectors, given as rows of values at all degrees of freedom."""
-        columns = self._at_nodes(vectors.T)
+        return self.with_columns(self._at_nodes(vectors.T))
+
+    def with_columns(self, columns: np.ndarray) -> ProjectedField:
+        """Return a copy with more basis vectors, given as [node of the tree, vector]."""
         lumps = self.lumps.extended(columns)
         dimension = lumps.vectors.shape[1]
         tree = self.tree
@@ -83,8 +90,13 @@ class ProjectedField:
         patches = self.channel.patches(self._with_modes(theta))
         return LumpedBasis(self.lumps, patches, dimension, self.channel.rule.coupled)
 
-    def compiled(self, thetas: np.ndarray, alphas: np.ndarray, dimension: int) -> CompiledLaw | None:
-        """Return the law at a row of coefficients each, unless a ball or a budget couples its points."""
+    def compiled(
+        self, thetas: np.ndarray, alphas: np.ndarray, dimension: int, gains: np.ndarray | float = 1.0
+    ) -> CompiledLaw | None:
+        """Return the law at a row of coefficients each, unless a ball or a budget couples its points.
+
+        `gains` are further factors of the gain, as [row, 1].
+        """
         channel = self.channel
         if channel.rule.coupled:
             return None
@@ -92,6 +104,7 @@ class ProjectedField:
         patches = channel.many_patches(
             np.array(list(map(self._with_modes, thetas))) if self.modes else thetas
         )
+        patches = patches._replace(gains=patches.gains * gains)
         return CompiledLaw.of(self.tree_for(dimension), patches, -1 / alphas, sparsity / alphas)
 
     def sketched(self, functions: np.ndarray, dimension: int) -> SketchFunctions:

@@ -27,7 +27,7 @@ TINY = 1e-60
 class Derivative(NamedTuple):
     """The operator H = −d(load)/dp = Σ c·matrix + Σ c·factors.T @ factors, symmetric and semidefinite.
 
-    A rough law on nodal values gives each matrix as the vector of its diagonal. The caller must apply those.
+    A rough law on nodal values may give a matrix as the vector of its diagonal. The caller must apply those.
     """
 
     matrices: list[tuple[float, Any]]

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from rbocp.control.channel import Moments
 from rbocp.control.clusters import Array, owners_of, split_down_to
+from rbocp.control.coupling import CoupledMap, Sandwich
 from rbocp.control.jit import kernel
 from rbocp.control.node_map import NodeMap
 from rbocp.control.regimes import (
@@ -52,9 +53,9 @@ def _at_points(masses: Array, t: Array, a: Array, b: Array, lam: float) -> tuple
 
 
 class LumpedNodes(NamedTuple):
-    """A field on one process, taken at its nodes. The derivative is then diagonal."""
+    """A field on one process, taken at its nodes. If each reads one value, the derivative is diagonal."""
 
-    node_map: NodeMap
+    node_map: NodeMap | CoupledMap
     masses: Array  # per node
     bounds: Array  # [lower or upper, node]
     coupled: bool  # whether a ball or a budget needs the inactive set's loads
@@ -68,6 +69,8 @@ class LumpedNodes(NamedTuple):
         if not derivative:
             return Moments(load, sums)
         free = np.array([node_map.tested(row, len(p)) for row in weighted[1:]]) if self.coupled else None
+        if isinstance(node_map, CoupledMap):
+            return Moments(load, sums, free, Sandwich(node_map, scipy.sparse.diags_array(weighted[1])))
         return Moments(load, sums, free, diagonal=node_map.tested(weighted[1] * node_map.gains, len(p)))
 
 

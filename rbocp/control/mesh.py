@@ -9,7 +9,7 @@ from rbocp.errors import RbocpError
 
 
 class Mesh(NamedTuple):
-    """Vertex coordinates on the physical domain, and the vertices of each cell."""
+    """The coordinates of points, and the vertices of each simplex among them."""
 
     points: np.ndarray
     cells: np.ndarray
@@ -50,7 +50,7 @@ class Locator:
         for rank in range(1, min(6, len(self.cells)) + 1):
             if len(todo):
                 cells[todo] = self.tree.query(points[todo], k=[rank])[1][:, 0]
-                weights[todo] = self._barycentric(points[todo], cells[todo])
+                weights[todo] = self.weights(points[todo], cells[todo])
                 todo = todo[np.isnan(weights[todo, 0])]
         reach = self.radii.max() + self.slack
         for index in todo:
@@ -58,7 +58,7 @@ class Locator:
             distances = np.linalg.norm(self.centres[near] - points[index], axis=1)
             near = near[distances <= self.radii[near] + self.slack]
             if len(near):
-                found = self._barycentric(np.tile(points[index], (len(near), 1)), near)
+                found = self.weights(np.tile(points[index], (len(near), 1)), near)
                 first_inside = np.argmin(np.isnan(found[:, 0]))
                 cells[index] = near[first_inside]
                 weights[index] = found[first_inside]
@@ -79,16 +79,20 @@ class Locator:
             )
         return points[..., :dimension].reshape(-1, dimension), points.shape[:-1]
 
-    def _barycentric(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Return the barycentric coordinates of each point in its cell, or NaN if it lies outside."""
+    def is_outside(self, points: np.ndarray, corners: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Tell which points lie outside their cells, given the share of each corner in them."""
+        miss = np.linalg.norm(np.einsum("pi,pid->pd", shares, corners) - points, axis=1)
+        return (shares.min(axis=1) < -1e-9) | (miss > self.slack)
+
+    def weights(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the basis functions of each point's cell at that point, or NaN if it lies outside."""
         corners = self.points[self.cells[cells]]
         edges = corners[:, 1:] - corners[:, :1]
         offsets = (points - corners[:, 0])[:, :, None]
         # The normal equations also serve facets, which have fewer edges than there are coordinates.
         rest = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges @ offsets)[:, :, 0]
         weights = np.column_stack([1 - rest.sum(axis=1), rest])
-        miss = np.linalg.norm(np.einsum("pi,pid->pd", weights, corners) - points, axis=1)
-        outside = (weights.min(axis=1) < -1e-9) | (miss > self.slack)
+        outside = self.is_outside(points, corners, weights)
         # A point on a face must not see the opposite vertex, whose value may stand for "no bound".
         weights[weights < 1e-13] = 0.0
         weights /= weights.sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""The sparse map from degrees of freedom to a field's nodes, through which alone it sees the adjoint."""
+"""The map from degrees of freedom to a field's nodes, if each reads one value. See also coupling.py."""
 
 import copy
 from typing import NamedTuple, Self

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rbocp.control.band import add_tested
-from rbocp.control.channel import Moments
+from rbocp.control.channel import Moments, Tested
 from rbocp.control.cluster_integrals import integrate_products
 from rbocp.control.clusters import Array
 from rbocp.control.jit import kernel
@@ -97,7 +97,7 @@ class SketchedTree:
         """Return 0, because clipping is exact."""
         return 0.0
 
-    def tested(self, p: Array, scale: float, shift: float, threshold: float) -> tuple[Array, float]:
+    def tested(self, p: Array, scale: float, shift: float, threshold: float) -> Tested:
         """Return the load on the test functions, and the size of the bounds' terms.
 
         The arguments are those of the last `moments`, whose pass over the band serves again.
@@ -107,4 +107,4 @@ class SketchedTree:
         load, square = _settled_load(self._band.decisions, products, crosses, integrator.patches, *self._last)
         leaves = self._band.leaves
         add_tested(load, self.functions.values, leaves.nodes, leaves.gains, self._nodal_load, True)
-        return load, math.sqrt(square)
+        return Tested(load, math.sqrt(square))

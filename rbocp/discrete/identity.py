@@ -148,6 +148,13 @@ def _scales(sizes: np.ndarray) -> np.ndarray:
     return np.maximum(sizes, np.maximum(others, np.minimum(largest, 1.0)))
 
 
+def _mesh_facts(operators: Operators) -> Facts:
+    """Describe the mesh, and which degrees of freedom are free. For scalar P1, the points tell that."""
+    space = operators.space
+    facts = {"size": operators.size, "cells": _digest(space.cells), "points": _rough(space.points)}
+    return facts if space.element.is_scalar_p1 else facts | {"dofs": _digest(space.point_dofs)}
+
+
 def _control_facts(operators: Operators) -> Facts:
     """Describe the controls by the arrays that they store."""
     facts: Facts = {"controls": [channel.kind for channel in operators.channels]}
@@ -180,11 +187,8 @@ def _digest(indices: np.ndarray) -> tuple[tuple[int, ...], str]:
 # A part comes after those that it depends on, so the first to differ is the cause.
 _PARTS: dict[str, Callable[[Operators], Facts]] = {
     "the parameter box": lambda o: {"box": [tuple(vars(side).values()) for side in o.box.sides]},
-    "the mesh or its Dirichlet boundary": lambda o: {
-        "size": o.size,
-        "cells": _digest(o.space.mesh.cells),
-        "points": _rough(o.space.mesh.points),
-    },
+    "the element": lambda o: {} if o.space.element.is_scalar_p1 else {"element": str(o.space.element)},
+    "the mesh or its Dirichlet boundary": _mesh_facts,
     "the geometry": lambda o: _array_facts(o, "positions"),
     "alpha": lambda o: {"alpha": o.table.thetas[o.alpha]},
     "the form a": lambda o: _matrix_facts(o, "stiffness"),

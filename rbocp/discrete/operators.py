@@ -50,7 +50,7 @@ class Operators:
     table: ThetaTable
     alpha: int  # an index into θ
     space: Space
-    positions: AffineArray  # of the vertices on the physical domain; no terms if that is the mesh as given
+    positions: AffineArray  # of the points on the physical domain; no terms if that is the mesh as given
     jacobians: AffineArray  # the determinants of the geometry's maps, which must stay positive
     weights: AffineArray  # samples of the observation's weights, which must not become negative
     lifting: AffineArray  # at all degrees of freedom
@@ -148,7 +148,8 @@ class Operators:
             rest(theta)
         for coefficient in self.observation.coefficients:
             weight = coefficient.values(theta)
-            if weight.min() < -1e-14 * weight.max():
+            # One with no sign is a mixed term of a square, whose other terms have the sign of the weight.
+            if coefficient.sign and weight.min() < -1e-14 * weight.max():
                 place = coefficient.place(theta, int(weight.argmin()))
                 raise RbocpError(f"the weight of an observation is negative {place}")
         if self.controls_have_rests:
@@ -220,7 +221,7 @@ class Operators:
         return Law(integrators, [channel.rule for channel in self.channels], theta, float(theta[self.alpha]))
 
     def mesh(self, theta: np.ndarray) -> Mesh:
-        """Return the mesh on the physical domain."""
+        """Return the space's `mesh` on the physical domain."""
         given = self.space.mesh
         return Mesh(self.positions(theta), given.cells) if len(self.positions.thetas) else given
 
@@ -257,7 +258,7 @@ class Operators:
             table=table,
             alpha=int(reader.indices("alpha", "thetas").item()),
             space=space,
-            positions=AffineArray.read(reader.within("positions"), *space.mesh.points.shape),
+            positions=AffineArray.read(reader.within("positions"), *space.points.shape),
             jacobians=AffineArray.read(reader.within("jacobians"), None),
             weights=AffineArray.read(reader.within("weights"), None),
             lifting=AffineArray.read(reader.within("lifting"), space.dofs),

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem, la
 from ufl.algorithms.check_arities import ArityMismatch
@@ -50,7 +51,7 @@ def check_finite(values: np.ndarray, what: str) -> None:
 class Assembler:
     """Assembles forms that are written on the physical domain. All of it is collective.
 
-    Every rank gets the whole result, on all vertices of `numbering`. Messages call a form `what`. `table`
+    Every rank gets the whole result, on all dofs of `numbering`. Messages call a form `what`. `table`
     collects the problem's coefficients.
     """
 
@@ -91,21 +92,37 @@ class Assembler:
         return self.separated(terms, what)
 
     def reactions(self, a: ufl.Form) -> Family:
-        """Return the separable terms of a(1, v). Row sums of a would have round-off where a gradient is 0."""
+        """Return the separable terms of the matrix of reactions, as lifting.py defines it.
+
+        They are assembled from a with a constant as y. Row sums would have round-off where a gradient is 0.
+        """
         what = "the form a"
-        meet(self.numbering.comm)
-        ones = fem.Function(fem.functionspace(self.numbering.mesh, ("DG", 0)))
-        ones.x.array[:] = 1
+        numbering = self.numbering
+        meet(numbering.comm)
+        element = numbering.element
+        unit = fem.Function(fem.functionspace(numbering.mesh, ("DG", 0, element.shape)))
         terms = [
-            (theta, lowered(ufl.replace(lowered(term), {a.arguments()[1]: ones})), region)
+            (theta, lowered(ufl.replace(lowered(term), {a.arguments()[1]: unit})), region)
             for region, _, found in self._splits(a, what)
             for theta, term in found.separable.items()
         ]
-        return self.separated(terms, what)
+        rows = np.arange(numbering.dofs)
+        matrices = []
+        for component, values in enumerate(np.eye(element.components)):
+            unit.x.array.reshape(-1, len(values))[:] = values
+            places = (rows, numbering.beside(rows, component))
+            matrices += [
+                (theta, scipy.sparse.csr_array((vector, places), shape=(len(rows),) * 2))
+                for theta, vector in self.separated(terms, what).items()
+            ]
+        return summed(matrices)
 
-    def pointwise(self, program: Program, expression: Expr, region: Region) -> list[LocalTerm]:
-        """Assemble a program's coefficient times a written-out expression without parameters."""
-        term = local_term(Quadrature(self.numbering, region, program.what), program, expression, self.table)
+    def pointwise(
+        self, program: Program, expression: Expr, region: Region, is_square: bool = False
+    ) -> list[LocalTerm]:
+        """Assemble a program's coefficient times a written-out expression, as `local_term` does."""
+        quadrature = Quadrature(self.numbering, region, program.what)
+        term = local_term(quadrature, program, expression, self.table, is_square)
         return [] if term is None else [term]
 
     def separated(self, terms: Iterable[tuple[Theta, Expr, Region]], what: str) -> Family:
@@ -127,9 +144,7 @@ class Assembler:
     def frozen(self, whole: Sum, mu: np.ndarray | None = None) -> Family:
         """Return the terms of a sum, with those that do not separate fixed at μ, by default the reference."""
         mu = self.geometry.box.reference if mu is None else mu
-        fixed = [
-            (1.0, term.evaluated(self.table, mu, len(self.numbering.points))) for term in whole.pointwise
-        ]
+        fixed = [(1.0, term.evaluated(self.table, mu, self.numbering.dofs)) for term in whole.pointwise]
         return summed([*whole.separable.items(), *fixed]) if fixed else whole.separable
 
     def _splits(self, form: ufl.Form, what: str) -> list[tuple[Region, Expr, Split]]:
@@ -154,7 +169,7 @@ class Assembler:
     def _integrands(self, form: ufl.Form, what: str) -> Iterator[tuple[Region, Expr]]:
         """Yield each integrand on the mesh, with its region. As in DOLFINx, a measure has one rule."""
         if any(argument.ufl_element() != self.numbering.space.ufl_element() for argument in form.arguments()):
-            raise RbocpError(f"{what} must use the one P1 space of the problem, that of the form a")
+            raise RbocpError(f"{what} must use the one space of the problem, that of the form a")
         by_measure: dict[Any, list[ufl.Integral]] = {}
         for integral in form.integrals():
             key = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
@@ -184,7 +199,7 @@ class Assembler:
             matrix.scatter_reverse()
             result = self.numbering.matrix(matrix)
         elif compiled.rank == 1:
-            vector = la.vector(self.numbering.space.dofmap.index_map)
+            vector = la.vector(self.numbering.space.dofmap.index_map, self.numbering.block)
             fem.assemble_vector(vector.array, compiled)
             meet(self.numbering.comm)
             vector.scatter_reverse(la.InsertMode.add)

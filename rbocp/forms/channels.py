@@ -8,7 +8,7 @@ from the one to the other, which `BUILDERS` lists. For one load whose strength h
         return HeaterChannel(
             rule=Rule(),  # or rule_of(control, assembler, table), for a sparsity, a radius and a budget
             thetas=table.indices(list(load)),
-            loads=np.array(list(load.values())),  # [term, vertex]
+            loads=np.array(list(load.values())),  # [term, dof]
             upper=limit_index(control.upper, assembler, table, "the upper bound of a heater"),
         )
 
@@ -22,6 +22,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import ufl
 
 from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.channel import HUGE, NO_BOUND, NONE, Channel, Rule
@@ -31,17 +32,21 @@ from rbocp.control.field_data import SIDES
 from rbocp.control.mesh import simplex_volumes
 from rbocp.control.rows import row_ids
 from rbocp.errors import RbocpError
+from rbocp.forms.acting import checked_action
 from rbocp.forms.assembly import Assembler
 from rbocp.forms.definition import Actuators, Control
 from rbocp.forms.local_terms import Family, LocalTerm, as_rest
+from rbocp.forms.observed import acts_on_of
 from rbocp.forms.regions import Region
 from rbocp.forms.sampling import Sampled, Sampler, finite_limit
-from rbocp.forms.separation import coefficient
+from rbocp.forms.separation import coefficient, few_terms, scalar
 from rbocp.parameters.theta import ThetaTable
 from rbocp.pointwise.coefficient import Coefficient
 from rbocp.pointwise.terms import ExactRest
 
 logger = logging.getLogger(__name__)
+
+_GAIN = "the gain of a control"
 
 
 def is_absent(limit: Any, infinity: float) -> bool:
@@ -101,7 +106,7 @@ def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable
     vectors = [vector for load in loads for vector in load.values()]
     return ActuatorChannel(
         rule=rule,
-        forms=np.array(vectors).reshape(len(vectors), len(assembler.numbering.points)),
+        forms=np.array(vectors).reshape(len(vectors), assembler.numbering.dofs),
         thetas=table.indices([theta for load in loads for theta in load]),
         owners=np.arange(len(loads), dtype=np.int64).repeat([len(load) for load in loads]),
         bound_thetas=np.array(bounds),
@@ -113,12 +118,14 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
     """Build the channel of a control that is a function on simplices, which are called its cells.
 
     A *patch* is a set of cells on which weight and gain depend on μ alike. The corners of a patch's cells at
-    one vertex share a *node*, unless the gain or a bound jumps between them.
+    one vertex share a *node*, unless the gain, a bound or what the control acts on jumps between them.
     """
     numbering = assembler.numbering
     sampler = Sampler(assembler.geometry, Region.all_of(numbering.mesh, control.measure, "a control"))
     weight = sampler.terms(control.weight, "the weight of a control", weigh=True)
-    gain = sampler.terms(control.gain, "the gain of a control")
+    outer_gain, acts_on = _gain_and_action(control, assembler)
+    gain = sampler.terms(outer_gain, _GAIN)
+    action = None if acts_on is None else checked_action(assembler, sampler, acts_on)
     limits = {
         name: sampler.bound(bound, f"the {name} bound of a control", infinity)
         for name, bound, infinity in zip(
@@ -131,8 +138,6 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
         for name, (terms, _) in limits.items()
         for theta, values in terms.items()
     }
-    if numbering.comm.rank == 0:
-        _warn(weight, gain, is_idle=sampler.vertices.min() >= numbering.size)
 
     count, corners_per_cell = sampler.vertices.shape
     weights, weight_directions = _factorized(weight, count)
@@ -159,6 +164,8 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
         for leaf in (*sampled.data, sampled.valid * 1.0)
     ]
     keys = np.sort(patches)[:, None] * len(numbering.points) + vertices
+    if action is not None:
+        leaves += [row.reshape(count, -1)[order].ravel() for row in action.signatures()]
     first_corners, nodes = _nodes(keys, np.vstack([data, *leaves]))
     # Per node, its first corner in the sampler's order.
     corners = order[first_corners // corners_per_cell] * corners_per_cell + first_corners % corners_per_cell
@@ -166,6 +173,10 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
     rests = {
         name: _rest_of_bound(name, others, corners, points, table) for name, (_, others) in limits.items()
     }
+    coupling, coupling_rests = (None, {}) if action is None else action.coupling(corners)
+    if numbering.comm.rank == 0:
+        read = sampler.vertices if coupling is None else coupling.pattern.indices
+        _warn(weight, gain, is_idle=not (read < numbering.size).any())
     return FieldChannel(
         rule=rule_of(control, assembler, table),
         cells=nodes.reshape(vertices.shape).astype(np.int32),
@@ -181,8 +192,24 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
         bound_thetas=table.indices([theta for _, theta in bounds]),
         bounds=np.ascontiguousarray(data[1:, first_corners]),
         sides=np.array([side for side, _ in bounds], dtype=np.int64),
-        rests={name: rest for name, rest in rests.items() if rest is not None},
+        coupling=coupling,
+        rests={name: rest for name, rest in rests.items() if rest is not None} | coupling_rests,
     )
+
+
+def _gain_and_action(control: Control, assembler: Assembler) -> tuple[Any, Any]:
+    """Return the gain that the patches take, and the expression to project, or None for the paper's plain v.
+
+    A gain that is constant on each cell costs less in the patches. Any other is projected with `acts_on`.
+    """
+    numbering = assembler.numbering
+    acts_on = acts_on_of(control, numbering.space)
+    if numbering.element.is_scalar_p1 and isinstance(acts_on, ufl.Argument):
+        return control.gain, None
+    gain = scalar(control.gain, _GAIN)
+    if ufl.checks.is_cellwise_constant(gain) and few_terms(gain, _GAIN) is not None:
+        return gain, acts_on
+    return 1.0, gain * acts_on
 
 
 def _rest_of_bound(
@@ -199,7 +226,7 @@ def _rest_of_bound(
         has_gaps = formula.holds_beyond(HUGE)
         for part in formula.split_at(sign * HUGE, sign * NO_BOUND) if has_gaps else [formula]:
             coefficient = Coefficient.at_points(part, program.thetas(table), points[nodes], program.label)
-            terms.append(LocalTerm.at_vertices(coefficient, nodes))
+            terms.append(LocalTerm.at_dofs(coefficient, nodes))
     return as_rest(terms, table, corners.shape, len(corners))
 
 

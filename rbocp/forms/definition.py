@@ -96,7 +96,7 @@ class Control:
 
     It enters the state equation and the cost through::
 
-        b(u, v) = ∫ weight gain u v,        ‖u‖² = ∫ weight u².
+        b(u, v) = ∫ weight gain u acts_on,        ‖u‖² = ∫ weight u².
 
     The control is not discretized. It is a projection of the adjoint, with kinks inside cells, and is
     integrated exactly.
@@ -117,6 +117,10 @@ class Control:
         The positive weight of the control's integrals, which may depend on x.
     gain : float or UFL expression, default 1
         A factor in b alone, which may depend on x. For the Robin condition ∂y/∂n = biot (u − y), it is biot.
+    acts_on : UFL expression, optional
+        A scalar that is linear in the test function v, such as ``v[0]`` for a force along x₁,
+        ``-ufl.dot(v, n)`` for a pressure, or ``v + tau * ufl.dot(b, ufl.grad(v))`` for SUPG. It may depend on
+        x and on the parameters in any way. The default is v, so a vector-valued state needs it.
     radius : float or UFL expression, optional
         The limit ‖u‖ ≤ radius. It may depend on the parameters, but not on x.
     budget : float or UFL expression, optional
@@ -131,7 +135,9 @@ class Control:
 
     Notes
     -----
-    Weight and gain are averaged over the vertices of each cell, with a warning if that changes them. On
+    The control lives on simplices, into which quadrilaterals and hexahedra are cut. The weight is averaged
+    over the vertices of each, with a warning if that changes it. So is the gain, for a scalar P1 state and
+    the default `acts_on`. Otherwise gain · acts_on is projected in L² onto the affine functions on each. On
     ``dS``, data that jump across the facets must say how to read them, as ``avg(g)`` does.
 
     Examples
@@ -160,6 +166,7 @@ class Control:
     upper: Any = None
     weight: Any = 1
     gain: Any = 1
+    acts_on: Any = None
     radius: Any = None
     budget: Any = None
     sparsity: Any = None
@@ -228,22 +235,26 @@ class Actuators:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A term ½ ∫ weight (y − target)² in the cost, which draws the state y towards a target.
+    """A term ``½ ∫ weight |of − target|²`` in the cost, which draws the state y towards a target.
 
     Parameters
     ----------
-    target : float or UFL expression
-        The desired state. It is a scalar, and may depend on x, on Functions and on the parameters.
+    target : float, UFL expression or list of them
+        The desired value. It has the shape of `of`, or is the number 0. It may depend on x, on Functions and
+        on the parameters.
     measure : ufl.Measure
         Where the state is observed: ``dx``, ``ds``, ``dS``, or ``dP`` for sensors at vertices. It may have
         tags, and may be a sum of measures.
     weight : float or UFL expression, default 1
         A weight that is nowhere negative. It may depend on the same as `target`.
+    of : UFL expression, optional
+        What is observed: an expression of any shape that is linear in the trial function y, such as ``y[1]``,
+        ``ufl.grad(y)`` or a stress. It may depend on the same as `target`. The default is y itself.
 
     Notes
     -----
-    On ``dS``, target and weight may read both sides. For data that name no side, the two sides' integrals
-    are averaged.
+    On ``dS``, target, weight and `of` may read both sides. For data that name no side, the two sides'
+    integrals are averaged.
 
     A quadrature rule with negative weights could make the cost negative. The next higher degree with positive
     weights takes its place. Such a rule of your own, or of a quadrature element, is refused.
@@ -263,6 +274,7 @@ class Observation:
     measure: ufl.Measure
     _: KW_ONLY
     weight: Any = 1
+    of: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -335,7 +347,7 @@ class Constants:
         A number κ with b(u, v) ≤ κ ‖u‖ ‖v‖ for all u and v.
     norm_equivalence : float or UFL expression, optional
         A number ρ₁ > 0 such that, for all y, ρ₁ times the H¹ norm of y is at most ‖y‖. The same must hold
-        for the observed norm, the root of Σ ∫ weight y².
+        for the observed norm, the root of ``Σ ∫ weight |of|²``.
     """
 
     coercivity: Any = None

@@ -9,10 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from rbocp.certificates.solvers import SolverType
-from rbocp.control.mesh import Mesh, simplex_volumes
 from rbocp.discrete.affine import MAX_TERMS, AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators
-from rbocp.discrete.space import Space
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, summed
 from rbocp.forms.boundary import boundary_values
@@ -20,6 +18,7 @@ from rbocp.forms.channels import BUILDERS
 from rbocp.forms.inputs import Inputs
 from rbocp.forms.lifting import Lifter
 from rbocp.forms.local_terms import Family, Sum, as_rest
+from rbocp.forms.numbering import Numbering
 from rbocp.forms.outputs import assemble_outputs
 from rbocp.forms.separation import coefficient
 from rbocp.forms.tracking import Tracking
@@ -65,9 +64,9 @@ def discretize(
         return replace(array(whole.separable, *shape), rest=rest)
 
     def matrices(whole: Sum) -> AffineMatrix:
-        """Restrict matrices to the free vertices, and put them on one pattern."""
+        """Restrict matrices to the free dofs, and put them on one pattern."""
         family = summed((theta, matrix[:size, :size]) for theta, matrix in whole.separable.items())
-        reached = [term.vertices[:, (term.vertices < size).all(axis=0)] for term in whole.pointwise]
+        reached = [term.dofs[:, (term.dofs < size).all(axis=0)] for term in whole.pointwise]
         patterns = [scipy.sparse.csr_array((np.ones(len(i)), (i, j)), shape=(size, size)) for i, j in reached]
         matrix = AffineMatrix.of(table.indices(list(family)), list(family.values()), size, patterns)
         return replace(
@@ -76,7 +75,7 @@ def discretize(
 
     def envelopes(whole: Sum) -> list[scipy.sparse.csr_array]:
         """Return the envelopes of the terms that `matrices` keeps."""
-        kept = (term for term in whole.pointwise if (term.vertices < size).all(axis=0).any())
+        kept = (term for term in whole.pointwise if (term.dofs < size).all(axis=0).any())
         return [term.envelope[:size, :size] for term in kept if term.envelope is not None]
 
     alpha = table.index(coefficient(inputs.alpha, "alpha"))
@@ -96,8 +95,7 @@ def discretize(
         culprit = blame([term.coefficient for term in stiffness.pointwise], table(geometry.box.reference))
         raise RbocpError(
             f"the form a is not coercive at the reference parameter {geometry.box.reference!r}{culprit}. "
-            "Check its signs, and that a Dirichlet condition, a Robin term or a reaction term rules out "
-            "constant solutions. With convection, an inflow boundary needs a Dirichlet or Robin condition"
+            f"{_advice(numbering, product.diagonal())}"
         )
 
     tracking = Tracking(assembler, inputs.observation)
@@ -105,23 +103,18 @@ def discretize(
     lifter = Lifter(assembler, inputs.a, stiffness, reference, source, boundary, solver_type)
     lifting, misfit = lifter.choose(tracking)
 
-    # Each corner of a cell gets an equal share of its volume.
-    corners = numbering.cells.shape[1]
-    shares = simplex_volumes(numbering.points[numbering.cells]).repeat(corners) / corners
     target = summed((theta, vector[:size]) for theta, vector in misfit.target.separable.items())
     operators = Operators(
         box=geometry.box,
         table=table,
         alpha=alpha,
-        space=Space(
-            Mesh(numbering.points, numbering.cells), np.bincount(numbering.cells.ravel(), shares)[:size]
-        ),
+        space=numbering.discrete_space,
         positions=array(geometry.positions, *numbering.points.shape),
         jacobians=AffineArray(
             table.indices([entry.volume_factor for entry in geometry.maps]), np.eye(len(geometry.maps))
         ),
         weights=array(weights, -1 if weights else 0),
-        lifting=load(lifting, len(numbering.points)),
+        lifting=load(lifting, numbering.dofs),
         stiffness=matrices(stiffness),
         source=load(lifter.load(lifting), size),
         observation=matrices(tracking.mass),
@@ -136,10 +129,28 @@ def discretize(
     )
 
 
+def _advice(numbering: Numbering, diagonal: np.ndarray) -> str:
+    """Say what to look for in a form that is not coercive, given its matrix's diagonal at the unknowns."""
+    components = numbering.dof_components[: numbering.size]
+    idle = np.setdiff1d(components, components[diagonal > 0])
+    if len(idle) and (diagonal > 0).any():
+        return (
+            f"The component {idle[0]} has no positive term of its own, as the pressure in a saddle-point "
+            "system such as Stokes. rbocp does not take those, because all its bounds rest on coercivity"
+        )
+    solutions = "constant solutions"
+    if numbering.element.components > 1:
+        solutions = "a constant in each component, and in elasticity rotations too"
+    return (
+        "Check its signs, and that a Dirichlet condition, a Robin term or a reaction term rules out "
+        f"{solutions}. With convection, an inflow boundary needs a Dirichlet or Robin condition"
+    )
+
+
 def at_reference(whole: Sum, assembler: Assembler) -> scipy.sparse.csr_array:
     """Return the matrix of a bilinear form at the reference parameter, from its terms."""
     matrices = assembler.frozen(whole)
-    zero = scipy.sparse.csr_array((len(assembler.numbering.points),) * 2)
+    zero = scipy.sparse.csr_array((assembler.numbering.dofs,) * 2)
     return assembler.evaluated(matrices, assembler.geometry.box.reference) if matrices else zero
 
 

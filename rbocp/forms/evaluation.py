@@ -25,13 +25,11 @@ _EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
 
 
 @np.errstate(invalid="ignore")  # Callers refuse what is not finite.
-def at_vertices(
-    region: Region, expression: Expr, what: str, from_inside: bool = True, side: str = "+"
-) -> np.ndarray:
+def at_vertices(region: Region, expression: Expr, what: str, side: str = "+") -> np.ndarray:
     """Return the values at each entity's vertices, as [entity, corner].
 
-    With `from_inside`, each cell gets its own side's value where data jump between cells. On inner facets,
-    data that name no side are read from `side`.
+    Each cell gets its own side's value where data jump between cells. On inner facets, data that name no
+    side are read from `side`.
     """
     if isinstance(number := as_theta(expression), float):
         return np.full(region.corners().shape, number)
@@ -39,13 +37,20 @@ def at_vertices(
     steps = factor * (
         _steps_across(region, rest, what, side) if region.has_sides else _steps(region, rest, what)
     )
-    if not from_inside:
-        return steps[0]
     if region.kind in ("cell", "interior_facet"):
         return _limit(steps)
     # A boundary facet or a point sees no jump at itself. The cell serves only where it gives no value.
     own = steps[0] if region.kind == "vertex" else _limit(factor * _steps(region, rest, what, along=True))
     return np.where(np.isnan(own), _limit(steps), own)
+
+
+@np.errstate(invalid="ignore")
+def in_cells(region: Region, expression: Expr, points: np.ndarray, what: str) -> np.ndarray:
+    """Return the values at the same reference points of each cell, as [cell, point]."""
+    if isinstance(number := as_theta(expression), float):
+        return np.full((len(region.entities), len(points)), number)
+    factor, rest = factored(expression)
+    return factor * at_points(region, rest, points[None], 0, what)
 
 
 def beside_vertices(region: Region, expression: Expr, what: str, side: str) -> np.ndarray:
@@ -75,14 +80,14 @@ def _inside(region: Region, expression: Expr, what: str) -> np.ndarray:
     """Return the values at the region's quadrature points, as [entity, point]."""
     points = region.metadata.get("quadrature_points")
     if points is None:
-        points = basix.make_quadrature(region.simplex, region.metadata.get("quadrature_degree", 2))[0]
+        points = basix.make_quadrature(region.cell_type, region.metadata.get("quadrature_degree", 2))[0]
     if isinstance(number := as_theta(expression), float):
         return np.full((len(region.entities), len(points)), number)
-    barycentric = np.column_stack([1 - np.sum(points, axis=1), points])
+    shares = region.geometry.basis(np.array(points))
     cell = region.mesh.basix_cell()
-    corners = basix.geometry(cell)[np.array(basix.topology(cell)[barycentric.shape[1] - 1])]
+    corners = basix.geometry(cell)[np.array(basix.topology(cell)[region.dimension])]
     factor, rest = factored(expression)
-    return factor * at_points(region, rest, barycentric @ corners, region.places, what)
+    return factor * at_points(region, rest, shares @ corners, region.places, what)
 
 
 def _limit(steps: np.ndarray) -> np.ndarray:
@@ -172,7 +177,7 @@ def at_points(
     if region.kind == "exterior_facet" and {normal, area} & set(traverse_unique_terminals(expression)):
         facets = region.places
         directions = np.sign(np.round(basix.cell.facet_outward_normals(mesh.basix_cell()), 9))
-        normals = directions / math.factorial(mesh.topology.dim - 1)
+        normals = directions / (1 if region.geometry.is_box else math.factorial(mesh.topology.dim - 1))
         # Nanson's formula: n ds = |det J| J⁻ᵀ n̂ dŝ.
         vector = abs(ufl.JacobianDeterminant(mesh)) * ufl.dot(reference_normal, ufl.JacobianInverse(mesh))
         length = ufl.sqrt(vector**2)

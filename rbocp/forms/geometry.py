@@ -12,6 +12,7 @@ import math
 from functools import reduce
 from typing import Any, NamedTuple
 
+import basix
 import numpy as np
 import ufl
 from ufl import classes
@@ -120,7 +121,9 @@ class Map:
                 return as_expression(self.mesh, facet_factor) * node
             case classes.GeometricQuantity() if isinstance(node, _LENGTHS) and self.keeps_angles:
                 return as_expression(self.mesh, power(self.volume_factor, 1 / len(self.offset))) * node
-            case classes.CellDiameter() | classes.MaxCellEdgeLength():
+            case classes.CellDiameter():
+                return reduce(ufl.max_value, self._edge_lengths(diagonals=True))
+            case classes.MaxCellEdgeLength():
                 return reduce(ufl.max_value, self._edge_lengths())
             case classes.MinCellEdgeLength():
                 return reduce(ufl.min_value, self._edge_lengths())
@@ -133,14 +136,20 @@ class Map:
                 raise RbocpError(f"a geometry map cannot move {node}; interpolate it into a Lagrange space")
         return node
 
-    def _edge_lengths(self) -> list[Expr]:
-        """Return the physical length of each edge of a cell. These do not separate."""
+    def _edge_lengths(self, diagonals: bool = False) -> list[Expr]:
+        """Return the physical length of each edge of a cell, and of its `diagonals`. They do not separate."""
         jacobian = ufl.as_matrix(
             [[as_expression(self.mesh, entry) for entry in row] for row in self.jacobian]
         )
-        # The columns of the cell's own Jacobian are its edges from the first vertex.
-        spokes = [jacobian * ufl.Jacobian(self.mesh)[:, axis] for axis in range(len(self.offset))]
-        edges = spokes + [one - other for one, other in itertools.combinations(spokes, 2)]
+        if self.mesh.ufl_cell().is_simplex:
+            # The columns of the cell's own Jacobian are its edges from the first vertex.
+            spokes = [jacobian * ufl.Jacobian(self.mesh)[:, axis] for axis in range(len(self.offset))]
+            edges = spokes + [one - other for one, other in itertools.combinations(spokes, 2)]
+        else:
+            x = classes.CellVertices(self.mesh)
+            pairs = itertools.combinations(range(x.ufl_shape[0]), 2)
+            ends = pairs if diagonals else basix.topology(self.mesh.basix_cell())[1]
+            edges = [jacobian * (x[i, :] - x[j, :]) for i, j in ends]
         return [ufl.sqrt(ufl.dot(edge, edge)) for edge in edges]
 
     def _cofactors_times(self, factor: Theta) -> Expr:
@@ -193,7 +202,7 @@ class Geometry:
     labels : numpy.ndarray
         For each of this rank's cells, ghosts included, the index of its map in `maps`, or −1.
     positions : dict
-        The physical position of each vertex, by coefficient. It has no terms if there are no maps.
+        The physical position of each point, by coefficient. It has no terms if there are no maps.
     """
 
     def __init__(self, numbering: Numbering, maps: list[AffineMap], box: Box) -> None:
@@ -228,7 +237,7 @@ class Geometry:
         placed = np.zeros(len(self.numbering.points), bool)
         for label in range(-1, len(self.maps)):
             cells = np.flatnonzero(self.labels[: self.numbering.owned_cells] == label)
-            vertices = np.unique(self.numbering.gather(np.unique(self.numbering.cell_vertices[cells])))
+            vertices = np.unique(self.numbering.gather(np.unique(self.numbering.cell_points[cells])))
             points = self.numbering.points[vertices]
             old = placed[vertices]
             terms = {1.0: points} if label < 0 else self.maps[label].positions(points)
@@ -294,15 +303,21 @@ class Geometry:
         shares agree to round-off form one piece.
         """
         normals = self._normals(piece.region)
-        axes = range(normals.shape[1])
+        axes = range(normals.shape[2])
         shares: dict[Theta, np.ndarray] = {}
         sizes: dict[Theta, float] = {}
         for row, i, j in itertools.product(moved_by.cofactors, axes, axes):
             number, monic = split_number(multiply(row[i], row[j]))
-            shares[monic] = shares.get(monic, 0.0) + number * normals[:, i] * normals[:, j]
+            shares[monic] = shares.get(monic, 0.0) + number * normals[..., i] * normals[..., j]
             sizes[monic] = sizes.get(monic, 0.0) + abs(number)
         slack = 1e-11 * np.array(list(sizes.values()))
-        local = np.column_stack(list(shares.values()))  # [facet of this rank, term]
+        at_corners = np.stack(list(shares.values()), axis=2)  # [facet of this rank, corner, term]
+        local = at_corners[:, 0]
+        if any(from_all(self.numbering.comm, (np.ptp(at_corners, axis=1) > slack).any())):
+            raise RbocpError(
+                "a geometry map stretches a facet that is not flat by a factor that varies within it; "
+                "such facets of hexahedra may be moved, turned and scaled, but not sheared"
+            )
         remaining = np.unique(self.numbering.gather(local), axis=0)
         todo = np.ones(len(local), bool)
         pieces: list[Piece] = []
@@ -324,10 +339,14 @@ class Geometry:
         return pieces
 
     def _normals(self, facets: Region) -> np.ndarray:
-        """Return a unit normal of each facet, from the gradient of the opposite vertex's hat function."""
-        corners = self.numbering.points[self.numbering.cell_vertices[facets.cells]]
-        slopes = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-        slopes = np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)  # [cell, vertex, axis]
-        opposite = sum(range(corners.shape[1])) - facets.corners().sum(axis=1)
-        normals = slopes[np.arange(len(slopes)), opposite]
-        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+        """Return unit normals as [facet, corner, axis]. A simplex has one for all its corners."""
+        corners = self.numbering.points[facets.of_corners(self.numbering.cell_vertices)]
+        if facets.dimension == 0:
+            return np.ones((len(corners), 1, 1))
+        geometry = facets.geometry
+        tangents = geometry.jacobians(corners[:, None], geometry.points[: None if geometry.is_box else 1])
+        if facets.dimension == 1:
+            normals = tangents[..., ::-1, 0] * [1, -1]
+        else:
+            normals = np.cross(tangents[..., 0], tangents[..., 1])
+        return normals / np.linalg.norm(normals, axis=2, keepdims=True)

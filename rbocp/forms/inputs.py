@@ -1,4 +1,4 @@
-"""Check the arguments of `Problem` before they are translated: the space, the forms and the numbers."""
+"""Check the arguments of `Problem` before they are translated: the forms and the numbers."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 from rbocp.errors import RbocpError
 from rbocp.forms.definition import AffineMap, Constants, Observation, Parameter, box_of
-from rbocp.forms.lowering import Expr, lowered, shown
+from rbocp.forms.lowering import Expr, lowered, shown, written_out
 from rbocp.mesh.ghosts import current_ghosts
 from rbocp.parallel import collective, from_all
 
@@ -52,27 +52,6 @@ class Inputs(NamedTuple):
     outputs: dict[str, Any]
 
 
-def check_space(space: fem.FunctionSpace) -> None:
-    """Raise unless the space is scalar, continuous P1 on straight simplices, in double precision."""
-    element = space.ufl_element()
-    cell = space.mesh.topology.cell_name()
-    linear = element.embedded_superdegree == 1 and not element.discontinuous and element.family_name == "P"
-    if (
-        element.is_mixed
-        or not linear
-        or element.reference_value_shape
-        or cell not in ("interval", "triangle", "tetrahedron")
-    ):
-        raise RbocpError(
-            "rbocp needs the scalar, continuous P1 space on simplices (intervals, triangles or tetrahedra), "
-            f'functionspace(mesh, ("Lagrange", 1)); got {element} on {cell} cells'
-        )
-    if space.mesh.geometry.dofmaps[0].shape[1] != space.mesh.topology.dim + 1:
-        raise RbocpError("rbocp needs P1 on straight simplices, but this mesh has curved, higher-order cells")
-    if space.mesh.geometry.x.dtype != np.float64:
-        raise RbocpError(f"rbocp needs a mesh in double precision, got {space.mesh.geometry.x.dtype}")
-
-
 def is_zero(form: ufl.Form | float) -> bool:
     """Tell whether a form is zero as it is written. An empty sum of forms is the number 0."""
     if isinstance(form, ufl.Form):
@@ -104,7 +83,23 @@ def check_form(form: ufl.Form, rank: int, what: str, first: int = 0) -> None:
             ) from None
 
 
-def _check_operations(integrand: Expr, what: str) -> None:
+def check_linear(expression: Expr, what: str) -> None:
+    """Raise unless a scalar that holds at most one trial or test function is linear in it."""
+    _check_operations(expression, what, "It must be linear in the trial or test function")
+    try:
+        check_integrand_arity(lowered(expression), ufl.algorithms.extract_arguments(lowered(expression)))
+    except ArityMismatch:
+        is_linear = False
+    else:
+        is_linear = bool(ufl.algorithms.extract_arguments(lowered(expression)))
+    if not is_linear and not isinstance(written_out(expression), classes.Zero):
+        raise RbocpError(
+            f"{what} is not linear: {shown(expression)} has a term without the trial or test function. "
+            "Such a term belongs in the target of an observation"
+        )
+
+
+def _check_operations(integrand: Expr, what: str, advice: str = _LINEAR_ONLY) -> None:
     """Raise at the smallest part of an integrand that is nonlinear in the trial or the test function."""
     arguments: dict[Expr, set[int]] = {}  # per part, whether it holds the test (0) and the trial function (1)
     for node in unique_post_traversal(lowered(integrand)):
@@ -115,7 +110,7 @@ def _check_operations(integrand: Expr, what: str) -> None:
             or (isinstance(node, classes.Division) and held[1])
             or (isinstance(node, _NONLINEAR) and arguments[node])
         ):
-            raise RbocpError(f"{what} is nonlinear: it has the term {shown(node)}. {_LINEAR_ONLY}")
+            raise RbocpError(f"{what} is nonlinear: it has the term {shown(node)}. {advice}")
 
 
 def check_numbers(mesh: Any, inputs: Inputs) -> None:

@@ -16,7 +16,9 @@ The *reaction* of a row i is a(1, φ_i), which is what a does to a constant. Pro
 
     (A g)_i = a(1, φ_i) g_i + Σ_j A_ij (g_j − g_i),
 
-because an offset in g then leaves no round-off where the reaction is zero. The last sum is the *flow*.
+because an offset in g then leaves no round-off where the reaction is zero. The last sum is the *flow*. A
+vector-valued state has a reaction for a constant in each component, and each g_i above stands for g at the
+point of i, in the component that it meets. So the reactions form a matrix, which for a scalar is diagonal.
 
 For the choice, what does not separate is taken at the reference parameter. Where Dirichlet data do not
 separate, their difference from those at the reference parameter is extended by zero.
@@ -57,7 +59,7 @@ class Lifter:
     """Chooses the lifting of a problem, and gives the load that goes with it. All of it is collective.
 
     `stiffness` and `source` are the terms of a and f, and `boundary` those of the Dirichlet data. `reference`
-    is the matrix of a at the reference parameter. All of them are given on all vertices.
+    is the matrix of a at the reference parameter. All of them are given on all dofs.
     """
 
     def __init__(
@@ -71,8 +73,9 @@ class Lifter:
         solver_type: SolverType,
     ) -> None:
         numbering = assembler.numbering
+        self.numbering = numbering
         self.comm = numbering.comm
-        self.size = numbering.size  # of the free vertices, which come first
+        self.size = numbering.size  # of the free dofs, which come first
         self.box = assembler.geometry.box
         self._at = assembler.evaluated
         self._frozen = assembler.frozen
@@ -84,20 +87,26 @@ class Lifter:
         self.source = assembler.frozen(source)
         self.boundary = boundary.separable
         # Most problems need no solve, so the solver is made on first use.
+        free = slice(numbering.size)
+        space = numbering.discrete_space
         self._solver = cache(
-            lambda: solver_type(
-                reference[: numbering.size, : numbering.size], False, numbering.mesh.topology.dim
-            )
+            lambda: solver_type(reference[free, free], False, space.dimension, space.smooth_modes())
         )
 
         diagonal = reference.diagonal()
         self.zeros = np.zeros(len(diagonal))
         # With neither a source nor Dirichlet data, the lifting is zero.
         self._reactions = assembler.reactions(a) if source or boundary else {}
-        others = [term.reaction for term in stiffness.pointwise if term.reaction is not None]
-        self.reactions = assembler.frozen(Sum(self._reactions, others))
-        self.reaction = self._at(self.reactions, self.box.reference) + self.zeros
-        self.penalized = (self.reaction >= diagonal / 2) & (diagonal >= PENALTY * diagonal[: self.size].min())
+        others = [term.reaction.matrix for term in stiffness.pointwise if term.reaction is not None]
+        reactions = assembler.frozen(Sum(self._reactions, others))
+        self._reaction_matrix = self._at(reactions, self.box.reference) if reactions else 0 * reference
+        # The choice looks at the reaction of each component to itself.
+        self.reactions = {theta: matrix.diagonal() for theta, matrix in reactions.items()}
+        self.reaction = self._reaction_matrix.diagonal()
+        is_huge = diagonal >= PENALTY * diagonal[: self.size].min()
+        self.penalized = is_huge & (self.reaction >= diagonal / 2)
+        if numbering.element.degree == 2:  # A vertex's function may have the mean zero, and so no reaction.
+            self.penalized |= is_huge & (abs(reference) @ self.penalized >= diagonal / 4)
         self.penalized[self.size :] = False
         strong = self.penalized & (diagonal >= STRONG_PENALTY * diagonal[: self.size].min())
         if self.comm.rank == 0 and any(_acts_on(term, strong) for term in source.pointwise):
@@ -124,7 +133,7 @@ class Lifter:
         return Sum(lifting, self._boundary.pointwise), tracking.lifted(misfit, self._boundary.pointwise)
 
     def load(self, lifting: Sum) -> Sum:
-        """Return the terms of f − a(g, ·). The separable ones are given on the free vertices."""
+        """Return the terms of f − a(g, ·). The separable ones are given on the free dofs."""
         products = [term.times(-1.0) for term in self._stiffness.pointwise_product(lifting)]
         return Sum(self._separable_load(lifting.separable), self._source.pointwise + products)
 
@@ -133,8 +142,10 @@ class Lifter:
         products = [
             (multiply(s, t), matrix, g) for s, matrix in self.stiffness.items() for t, g in lifting.items()
         ]
-        flows = [(theta, -_flow(matrix, g)) for theta, matrix, g in products]
-        reactions = [(multiply(s, t), -r * g) for s, r in self._reactions.items() for t, g in lifting.items()]
+        flows = [(theta, -self._flow(matrix, g)) for theta, matrix, g in products]
+        reactions = [
+            (multiply(s, t), -(r @ g)) for s, r in self._reactions.items() for t, g in lifting.items()
+        ]
         loads = summed([*self._source.separable.items(), *reactions, *flows])
         if self.penalized.any():
             # What is left there is the round-off of the data times the penalty, and would swamp the rest.
@@ -151,10 +162,17 @@ class Lifter:
         """
         if self.penalized.any() and (states := self._uncontrolled(self.penalized, mass)) is not None:
             return states
-        return {
-            theta: self._state(g, 0.0) if np.ptp(g[self.size :]) else np.full(len(g), g[self.size])
-            for theta, g in self.boundary.items()
-        }
+        return {theta: self._extended(g) for theta, g in self.boundary.items()}
+
+    def _extended(self, data: np.ndarray) -> np.ndarray:
+        """Extend one term of the Dirichlet data."""
+        components = self.numbering.dof_components
+        levels = np.zeros(self.numbering.element.components)
+        levels[components[self.size :]] = data[self.size :]
+        constant = levels[components]
+        return (
+            constant if np.array_equal(constant[self.size :], data[self.size :]) else self._state(data, 0.0)
+        )
 
     def _closer_to_target(
         self, lifting: Family, target: Family, offset: Family, mass: Family
@@ -191,7 +209,8 @@ class Lifter:
 
         With so weak a reaction, a small control moves the state far from its ambient value, to the target.
         """
-        if self.size < len(self.zeros) or not mass:  # A Dirichlet condition pins the state.
+        # A Dirichlet condition pins the state, and several components have no one level.
+        if self.size < len(self.zeros) or not mass or self.numbering.element.components > 1:
             return {}
         ones = np.ones(len(self.zeros))
         response = self._state(self.zeros, ones)
@@ -245,17 +264,17 @@ class Lifter:
         """Solve the state equation at the reference parameter, for these Dirichlet values and this load."""
         state = values.copy()
         for _ in range(2):  # The second pass removes the round-off that an offset leaves in the first.
-            residual = load - self.reaction * state - _flow(self.reference, state)
+            residual = load - self._reaction_matrix @ state - self._flow(self.reference, state)
             state[: self.size] += self._solver().solve(residual[: self.size])
         return state
+
+    def _flow(self, matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+        """Return Σ_j A_ij (g_j − g_i), which is A g without its reaction a(1, φ_i) g_i."""
+        rows = np.repeat(np.arange(len(values)), np.diff(matrix.indptr))
+        anchors = self.numbering.beside(rows, self.numbering.dof_components[matrix.indices])
+        return np.bincount(rows, matrix.data * (values[matrix.indices] - values[anchors]), len(values))
 
 
 def _acts_on(load: LocalTerm, rows: np.ndarray) -> bool:
     """Tell whether a load lies on these rows alone, as the data of a penalty on them do."""
-    return bool(rows[load.vertices[0]].mean() > 0.9)
-
-
-def _flow(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
-    """Return Σ_j A_ij (g_j − g_i), which is A g without its reaction a(1, φ_i) g_i."""
-    rows = np.repeat(np.arange(len(values)), np.diff(matrix.indptr))
-    return np.bincount(rows, matrix.data * (values[matrix.indices] - values[rows]), len(values))
+    return bool(rows[load.dofs[0]].mean() > 0.9)

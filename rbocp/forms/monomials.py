@@ -8,15 +8,21 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from rbocp.forms.lowering import Expr, named_sides
 
-# In place of an axis, for a function's own value.
-VALUE = -1
-
 
 class Operand(NamedTuple):
-    """The value or a derivative of the test or the trial function, on one side of a facet."""
+    """The value or a derivative of a component of the test or trial function, on one side of a facet."""
 
-    side: str
-    axis: int
+    side: str = "+"
+    component: int = 0
+    axes: tuple[int, ...] = ()  # of the derivative, sorted
+
+    def of(self, argument: Expr, has_sides: bool) -> Expr:
+        """Return it as an expression in a test or a trial function."""
+        indices = (self.component,) * len(argument.ufl_shape) + self.axes
+        for _ in self.axes:
+            argument = classes.Grad(argument)
+        operand = argument[indices] if indices else argument
+        return operand(self.side) if has_sides else operand
 
 
 # Per monomial, as sorted pairs of an argument's number and its operand, the factor c(x).
@@ -31,7 +37,7 @@ def expanded(expression: Expr) -> dict[tuple[Operand, ...], Expr]:
     polynomials: dict[Expr, _Polynomial] = {}  # of the parts that hold an argument
     for node in unique_post_traversal(expression):
         if isinstance(node, classes.Argument):
-            polynomials[node] = {((node.number(), Operand("+", VALUE)),): ufl.as_ufl(1.0)}
+            polynomials[node] = {((node.number(), Operand()),): ufl.as_ufl(1.0)}
         elif any(part in polynomials for part in node.ufl_operands):
             parts = [polynomials.get(part, {(): part}) for part in node.ufl_operands]
             polynomials[node] = _operation(node, *parts)
@@ -46,9 +52,8 @@ def collected(expression: Expr) -> Expr:
     total = ufl.as_ufl(0.0)
     for operands, factor in expanded(expression).items():
         product = ufl.as_ufl(1.0)
-        for argument, (side, axis) in zip(arguments, operands, strict=True):
-            operand = argument if axis == VALUE else classes.Grad(argument)[axis]
-            product *= operand(side) if has_sides else operand
+        for argument, operand in zip(arguments, operands, strict=True):
+            product *= operand.of(argument, has_sides)
         total += factor * product
     return total
 
@@ -56,11 +61,12 @@ def collected(expression: Expr) -> Expr:
 def _operation(node: Expr, first: _Polynomial, *others: _Polynomial) -> _Polynomial:
     """Return the monomials of an operation, from those of its operands."""
     match node:
-        case classes.Grad():
-            # `Indexed` fills in the axis. A linear function has no second derivatives.
-            return first if isinstance(node.ufl_operands[0], classes.Argument) else {}
+        case classes.Grad():  # `Indexed` fills in the axes.
+            return first
         case classes.Indexed():
-            return _with(first, axis=int(node.ufl_operands[1][0]))
+            indices = [int(index) for index in node.ufl_operands[1]]
+            component = indices.pop(0) if ufl.algorithms.extract_arguments(node)[0].ufl_shape else 0
+            return _with(first, component=component, axes=tuple(sorted(indices)))
         case classes.Restricted():
             return _with(first, side=node.side())
         case classes.Sum():
@@ -80,7 +86,7 @@ def _operation(node: Expr, first: _Polynomial, *others: _Polynomial) -> _Polynom
 
 
 def _with(polynomial: _Polynomial, **change: object) -> _Polynomial:
-    """Return a polynomial with this side or axis for its operands."""
+    """Return a polynomial with these fields changed in its operands."""
     return {
         tuple((number, operand._replace(**change)) for number, operand in key): factor  # type: ignore[arg-type]
         for key, factor in polynomial.items()

@@ -6,13 +6,14 @@ import ufl
 
 from rbocp.backend import compiled_object
 from rbocp.errors import RbocpError
+from rbocp.mesh.spaces import cell_dofs
 from rbocp.parallel import collective
 
 
 def moved_space(space: dolfinx.fem.FunctionSpace, positions: np.ndarray) -> dolfinx.fem.FunctionSpace:
-    """Return the scalar P1 `space` on a new mesh whose vertices lie at `positions`.
+    """Return `space` on a new mesh whose vertices lie at `positions`.
 
-    `positions` has a row of coordinates for each local degree of freedom, owned and ghost. The new space
+    `positions` has a row of coordinates for each place in a Function's array, owned and ghost. The new space
     shares the topology and the dofmap of the old one. So values carry over entry by entry, MeshTags hold on
     both meshes, and a measure carries over as `measure(domain=moved.mesh)`.
 
@@ -36,7 +37,7 @@ def _moved_geometry(space: dolfinx.fem.FunctionSpace, positions: np.ndarray) -> 
     """Copy the geometry of the space's mesh, with each node at the position of its degree of freedom."""
     geometry = space.mesh.geometry
     index_map = space.dofmap.index_map
-    expected = (index_map.size_local + index_map.num_ghosts, geometry.dim)
+    expected = ((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs, geometry.dim)
     if positions.shape != expected:
         raise RbocpError(
             f"expected positions of shape {expected}, a row for each owned and ghost degree of freedom, "
@@ -44,7 +45,8 @@ def _moved_geometry(space: dolfinx.fem.FunctionSpace, positions: np.ndarray) -> 
         )
     # The geometry numbers its nodes in its own way, but within a cell both follow the order of the vertices.
     coordinates = geometry.x[:, : geometry.dim].copy()
-    coordinates[geometry.dofmaps[0]] = positions[space.dofmap.list]
+    nodes = geometry.dofmaps[0]
+    coordinates[nodes] = positions[cell_dofs(space)[:, : nodes.shape[1], 0]]
     return dolfinx.mesh.create_geometry(
         geometry.index_map(),
         geometry.dofmaps[0],

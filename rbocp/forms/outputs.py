@@ -30,7 +30,7 @@ def assemble_outputs(forms: Mapping[str, Any], assembler: Assembler, lifting: Su
     check_names(forms, table.names)
     sums = [_terms(form, assembler, f"the output {name!r}") for name, form in forms.items()]
     families = [whole.separable for whole in sums]
-    dofs = len(numbering.points)
+    dofs = numbering.dofs
     rests = {}
     for index, whole in enumerate(sums):
         rests[f"form{index}"] = as_rest(whole.pointwise, table, (dofs,), dofs)

@@ -7,8 +7,10 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
 from rbocp.backend import compiled_object
+from rbocp.discrete.element import Element
 from rbocp.errors import RbocpError
 from rbocp.forms.lowering import Expr, lowered
 from rbocp.parallel import from_all, meet
@@ -83,9 +85,14 @@ class Region:
         return _dimension(self.mesh, self.kind)
 
     @property
-    def simplex(self) -> basix.CellType:
+    def cell_type(self) -> basix.CellType:
         """The shape of an entity."""
         return basix.cell.subentity_types(self.mesh.basix_cell())[self.dimension][0]
+
+    @property
+    def geometry(self) -> Element:
+        """The element of degree 1 on an entity."""
+        return Element(self.dimension, is_box=self.cell_type.name in ("quadrilateral", "hexahedron"))
 
     @property
     def has_sides(self) -> bool:
@@ -127,7 +134,8 @@ class Region:
         """Return the region with the rule for these integrands.
 
         That is the rule of a quadrature element in them, whose values exist only there. Failing that it is
-        the rule that the measure names, and otherwise one of this degree.
+        the rule that the measure names, and otherwise one of this degree. As in DOLFINx, the degree of a
+        box's own Jacobian is added to that.
         """
         elements = (each for integrand in integrands for each in ufl.algorithms.extract_elements(integrand))
         if custom := next(
@@ -142,6 +150,8 @@ class Region:
         has_points = self.kind == "vertex" or self.metadata.get("quadrature_rule") in ("vertex", "custom")
         if has_points or self.metadata.get("quadrature_degree", -1) >= 0:
             return self
+        if not self.mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+            degree += compute_integrand_scaling_factor((1 * self.measure()).integrals()[0])[1]
         return replace(self, metadata=self.metadata | {"quadrature_degree": degree})
 
     def with_positive_rule(self, integrand: Expr, degree: int) -> Self:
@@ -166,7 +176,7 @@ class Region:
         degree = region.metadata["quadrature_degree"]
         try:
             rule_type = basix.quadrature.string_to_type(scheme)
-            while basix.make_quadrature(region.simplex, degree, rule_type)[1].min() < 0:
+            while basix.make_quadrature(region.cell_type, degree, rule_type)[1].min() < 0:
                 degree += 1
         except (RuntimeError, KeyError, ValueError, AttributeError) as error:
             raise RbocpError(

@@ -1,6 +1,7 @@
 """A control's data at the vertices of its simplices, in an order that does not depend on the partition."""
 
 import logging
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from rbocp.control.field import with_stand_ins
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import check_finite
 from rbocp.forms.evaluation import at_vertices, beside_vertices
-from rbocp.forms.geometry import Geometry
+from rbocp.forms.geometry import Geometry, Piece
 from rbocp.forms.local_terms import Family
 from rbocp.forms.lowering import Expr, named_sides, on_side, rewritten
+from rbocp.forms.numbering import Numbering
 from rbocp.forms.programs import Program
 from rbocp.forms.regions import Region
 from rbocp.forms.separation import few_terms, scalar, separate
@@ -46,12 +48,22 @@ def finite_limit(limit: Any, mesh: Any) -> Any:
     return rewritten(limit, finite) if isinstance(limit, classes.Expr) else limit
 
 
-def _jumps_across(what: str) -> RbocpError:
+def jumps_across(what: str) -> RbocpError:
     """Return the error for a datum that differs between the sides of a facet."""
     return RbocpError(
         f"{what} jumps across the facets of its measure dS, but names no side; write avg(g), or "
         "combine g('+') and g('-')"
     )
+
+
+def warn_of_sides(what: str, numbering: Numbering) -> None:
+    """Warn of a datum that changes when the sides of a facet are exchanged."""
+    if numbering.comm.rank == 0:
+        logger.warning(
+            "%s depends on which side of a facet is '+', and DOLFINx's choice of that changes with "
+            "the numbering of the cells and the number of ranks",
+            what,
+        )
 
 
 class Sampled(NamedTuple):
@@ -70,8 +82,8 @@ class Sampled(NamedTuple):
 class Sampler:
     """Samples data at the corners of the simplices of some regions. All of it is collective.
 
-    `vertices` are those simplices, as [simplex, corner], sorted within and among them. Each term of a datum
-    is an array of the same shape, so data may jump between simplices.
+    `vertices` are those simplices, as [simplex, corner], sorted within and among them. Boxes are cut into
+    them. Each term of a datum is an array of the same shape, so data may jump between simplices.
     """
 
     def __init__(self, geometry: Geometry, regions: list[Region]) -> None:
@@ -82,7 +94,7 @@ class Sampler:
         self.regions = regions
         self._pieces = [piece for region in regions for piece in geometry.pieces(region)]
         simplices = [
-            self.numbering.gather(piece.region.of_corners(self.numbering.cell_vertices))
+            self._gathered(piece.region, piece.region.of_corners(self.numbering.cell_vertices))
             for piece in self._pieces
         ]
         unsorted = np.concatenate(simplices)
@@ -94,6 +106,22 @@ class Sampler:
         self._sorting = order[:, None], unsorted[order].argsort(axis=1)
         self.vertices = unsorted[self._sorting]
 
+    def _gathered(self, region: Region, values: np.ndarray) -> np.ndarray:
+        """Return values [entity, corner] of this rank as [simplex, corner], for all ranks in their order."""
+        corners = region.geometry.split(region.of_corners(self.numbering.cell_vertices))
+        return self.numbering.gather(
+            np.take_along_axis(values[:, None], corners, 2).reshape(-1, corners.shape[2])
+        )
+
+    def pieces(self) -> Iterator[tuple[Piece, np.ndarray]]:
+        """Yield each piece of the regions, with its rows in `vertices`."""
+        places = self._sorting[0].ravel().argsort()
+        return ((piece, places[rows]) for piece, rows in zip(self._pieces, self._rows, strict=True))
+
+    def turned(self) -> "Sampler":
+        """Return the sampler with the sides of inner facets exchanged."""
+        return Sampler(self.geometry, [region.turned() for region in self.regions])
+
     def terms(self, datum: Any, what: str, weigh: bool = False) -> Family:
         """Check a user's datum, and return its terms. With `weigh` it takes on the change of measure."""
         expression = scalar(datum, what)
@@ -102,15 +130,9 @@ class Sampler:
         if not any(region.has_sides for region in self.regions):
             return terms
         if self._differ(terms, self.sample(expression, what, weigh, side="-")):
-            raise _jumps_across(what)
-        if named_sides(expression):
-            turned = Sampler(self.geometry, [region.turned() for region in self.regions])
-            if self._differ(terms, turned.sample(expression, what, weigh)) and self.numbering.comm.rank == 0:
-                logger.warning(
-                    "%s depends on which side of a facet is '+', and DOLFINx's choice of that changes with "
-                    "the numbering of the cells and the number of ranks",
-                    what,
-                )
+            raise jumps_across(what)
+        if named_sides(expression) and self._differ(terms, self.turned().sample(expression, what, weigh)):
+            warn_of_sides(what, self.numbering)
         return terms
 
     def bound(self, datum: Any, what: str, infinity: float) -> tuple[Family, list[Sampled]]:
@@ -151,7 +173,7 @@ class Sampler:
                     gaps = np.abs(one - other).reshape(plus.valid.shape)
                     sizes = np.abs(one).reshape(plus.valid.shape).max(axis=1, keepdims=True)
                     if (gaps > 1e-10 * sizes)[plus.valid].any():
-                        raise _jumps_across(what)
+                        raise jumps_across(what)
         return found
 
     def _sampled(self, index: int, expression: Expr, what: str, side: str) -> Sampled:
@@ -163,8 +185,8 @@ class Sampler:
         for values, leaf in zip(data, program.leaves, strict=True):
             # A jump may come to lie on a vertex, and each cell must then get its own side's value.
             evaluate = beside_vertices if leaf.in_condition else at_vertices
-            values[self._rows[index]] = self.numbering.gather(
-                evaluate(region, leaf.expression, what, side=side)
+            values[self._rows[index]] = self._gathered(
+                region, evaluate(region, leaf.expression, what, side=side)
             )
             values[:] = values[self._sorting]
         valid = np.zeros(self.vertices.shape, bool)
@@ -178,7 +200,7 @@ class Sampler:
             sided = on_side(expression, side if piece.region.has_sides else None)
             for theta, term in separate(piece.weigh(sided) if weigh else piece.pull(sided), what).items():
                 values = terms.setdefault(theta, np.zeros(self.vertices.shape))
-                values[rows] = self.numbering.gather(at_vertices(piece.region, term, what, side=side))
+                values[rows] = self._gathered(piece.region, at_vertices(piece.region, term, what, side=side))
         return {theta: terms[theta][self._sorting] for theta in sorted(terms, key=repr)}
 
     def _differ(self, one: Family, other: Family) -> bool:

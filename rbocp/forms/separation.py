@@ -94,7 +94,7 @@ def separate(expression: Expr, what: str) -> Terms:
         raise RbocpError(
             f"in {what}, the term {shown(error.args[0])} does not separate into a sum of "
             "(function of the parameters) * (function of x). It must in actuators, and in the gain and the "
-            "weight of a control; rewrite it as such a sum"
+            "weight of a control; rewrite it as such a sum, or give a gain g as acts_on=g * v"
         ) from None
 
 

@@ -1,11 +1,12 @@
 """The observations as ½ yᵀM y − mᵀy + offset, for the state y without its lifting.
 
-The misfit, target − lifting, is formed at the quadrature points before it is squared. Expanding the square
-first would cancel twice as many digits as the state's offset has, as it does in kelvin or pascal.
+An observation is a sum over its entries of ½ ∫ weight (of(y) − target)². The misfit, target − of(lifting), is
+formed at the quadrature points before it is squared. Expanding the square first would cancel twice as many
+digits as the state's offset has, as it does in kelvin or pascal.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,11 @@ from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler
 from rbocp.forms.definition import Observation
 from rbocp.forms.evaluation import at_quadrature
+from rbocp.forms.geometry import Piece
 from rbocp.forms.local_terms import Family, LocalTerm, Sum
-from rbocp.forms.lowering import Expr, on_side
+from rbocp.forms.lowering import Expr, lowered, named_sides, on_side, sides_at_leaves
+from rbocp.forms.monomials import Operand, expanded
+from rbocp.forms.observed import OF, TARGET, Entry, entries_of
 from rbocp.forms.programs import Program
 from rbocp.forms.regions import Region, estimated_degree
 from rbocp.forms.separation import (
@@ -26,6 +30,7 @@ from rbocp.forms.separation import (
     Terms,
     as_expression,
     as_theta,
+    checked_written_out,
     factored,
     few_terms,
     has_parameters,
@@ -34,9 +39,20 @@ from rbocp.forms.separation import (
 from rbocp.parameters.centring import centred
 from rbocp.parameters.theta import Theta, multiply
 
-_TARGET = "the target of an observation"
 _WEIGHT = "the weight of an observation"
 _OBSERVATION = "an observation"
+
+_Term = tuple[Theta, Expr]
+
+
+class _Entry(NamedTuple):
+    """An `Entry` on one piece of the mesh. Its terms are None if it does not separate into a few."""
+
+    whole_of: Expr  # written out
+    whole_target: Expr
+    of: Terms | None
+    target: Terms | None
+    component: int | None
 
 
 class _Part(NamedTuple):
@@ -45,83 +61,164 @@ class _Part(NamedTuple):
     region: Region
     side: str | None
     whole_weight: Expr  # with the change of measure
-    whole_target: Expr
     weight: Terms | None  # None if it does not separate into a few terms
-    target: Terms | None
     weight_is_fixed: bool  # whether the user's weight holds no parameter
+    entries: list[_Entry]
 
-    def product(self, *factors: tuple[Theta, Expr]) -> tuple[Theta, Expr, Region]:
-        """Return a product of terms to assemble. Its numbers go into the coefficient, to share kernels."""
-        theta: Theta = 1.0
-        integrand = ufl.as_ufl(1.0)
-        for coefficient, term in factors:
-            number, rest = factored(term)
-            theta = multiply(theta, coefficient, number)
-            integrand = integrand * rest
-        return theta, integrand, self.region
+    def integrals(self, products: Iterable[tuple[_Term, ...]]) -> list[tuple[Theta, Expr, Region]]:
+        """Return the weight times products of terms, to assemble.
 
+        Numbers go into the coefficients, and the entries of a vector into one integrand, to share kernels.
+        """
+        assert self.weight is not None
+        integrals = []
+        for weight, factors in itertools.product(self.weight.items(), products):
+            theta: Theta = 1.0
+            integrand = ufl.as_ufl(1.0)
+            for coefficient, term in (weight, *factors):
+                number, rest = factored(term)
+                theta = multiply(theta, coefficient, number)
+                integrand = integrand * rest
+            integrals.append((theta, integrand, self.region))
+        if len(self.entries) == 1:
+            return integrals
+        sums: Terms = {}
+        for theta, integrand, _ in integrals:
+            sums[theta] = sums.get(theta, 0.0) + integrand
+        return [(theta, integrand, self.region) for theta, integrand in sums.items()]
 
-def _too_many(weight: Terms, target: Terms, lifting: Family) -> bool:
-    """Tell whether the misfit's square would have hundreds of terms to compile, or more than the limit."""
+    def separates(self, lifting: Family | None = None) -> bool:
+        """Tell whether M, or for a `lifting` the misfit's square, has few enough terms."""
+        if self.weight is None or any(entry.of is None for entry in self.entries):
+            return False
+        weights = len(self.weight)
 
-    def products(count: int) -> int:
-        return len(weight) * count * (count + 1) // 2
+        def products(count: int) -> int:
+            return weights * count * (count + 1) // 2
 
-    return products(len(target)) > 2 * FEW_TERMS or products(len(target | lifting)) > MAX_TERMS
+        seen = {theta for entry in self.entries for theta in entry.of or ()}
+        if lifting is None:
+            return products(len(seen)) <= 2 * FEW_TERMS
+        if any(entry.target is None for entry in self.entries):
+            return False
+        targets = {theta for entry in self.entries for theta in entry.target or ()}
+        lifted = {multiply(s, t) for s in seen for t in lifting}
+        compiled = targets if seen == {1.0} else targets | seen | lifted
+        return products(len(compiled)) <= 2 * FEW_TERMS and products(len(targets | lifted)) <= MAX_TERMS
 
 
 class Misfit(NamedTuple):
     """The terms of the cost that depend on the lifting."""
 
-    target: Sum  # m, on all vertices
+    target: Sum  # m, on all dofs
     offset: Sum
 
 
 class Tracking:
-    """The observations of a problem. `mass` is M on all vertices. All of it is collective."""
+    """The observations of a problem. `mass` is M on all dofs. All of it is collective."""
 
     def __init__(self, assembler: Assembler, observations: list[Observation]) -> None:
         self.assembler = assembler
         self.numbering = assembler.numbering
+        self.y = ufl.TrialFunction(self.numbering.space)
+        self.v = ufl.TestFunction(self.numbering.space)
         self.parts = [part for observation in observations for part in self._parts(observation)]
-        y = ufl.TrialFunction(self.numbering.space)
-        v = ufl.TestFunction(self.numbering.space)
         integrals = []
         pointwise = []
         for part in self.parts:
-            product = on_side(y, part.side) * on_side(v, part.side)
-            if part.weight is None:
-                pointwise += assembler.pointwise(Program.of(part.whole_weight, _WEIGHT), product, part.region)
-            else:
-                integrals += [part.product(weight, (1.0, product)) for weight in part.weight.items()]
+            if not part.separates():
+                pointwise += self._pointwise_mass(part)
+                continue
+            integrals += part.integrals(
+                (trial, (theta, self._at(test, self.v)))
+                for entry in part.entries
+                for trial, (theta, test) in itertools.product((entry.of or {}).items(), repeat=2)
+            )
         self.mass = Sum(assembler.separated(integrals, _WEIGHT), pointwise)
 
+    def _at(self, expression: Expr, function: Expr) -> Expr:
+        """Return an expression with another function in place of the trial function."""
+        return ufl.replace(expression, {self.y: function})
+
+    def _pointwise_mass(self, part: _Part) -> list[LocalTerm]:
+        """Return M point by point. A coefficient with a `sign` is negative only where the weight is."""
+        pointwise = self.assembler.pointwise
+        seen = [entry.whole_of for entry in part.entries]
+        if not any(map(has_parameters, seen)):
+            square = sum(of * self._at(of, self.v) for of in seen)
+            return pointwise(Program.of(part.whole_weight, _WEIGHT), square, part.region, is_square=True)
+        # With of = Σ c_D · D y, each pair of operands D and E has the coefficient weight · c_D c_E.
+        pairs: dict[tuple[Operand, Operand], Expr] = {}
+        for of in seen:
+            for ((D,), c), ((E,), d) in itertools.combinations_with_replacement(expanded(of).items(), 2):
+                pairs[D, E] = pairs.get((D, E), 0.0) + c * d
+        terms = []
+        has_sides = part.region.has_sides
+        for (D, E), factor in pairs.items():
+            product = sum(
+                a.of(self.y, has_sides) * b.of(self.v, has_sides) for a, b in sorted({(D, E), (E, D)})
+            )
+            terms += pointwise(
+                Program.of(part.whole_weight * factor, _OBSERVATION), product, part.region, D == E
+            )
+        return terms
+
     def misfit(self, lifting: Family) -> Misfit:
-        """Return m(v) = ∫ weight d v and offset = ½ ∫ weight d², with d = target − lifting."""
-        v = ufl.TestFunction(self.numbering.space)
+        """Return m(v) = ∫ weight d · of(v) and offset = ½ ∫ weight |d|², with d = target − of(lifting)."""
         loads = []
         offsets = []
         other_loads = []
         other_offsets = []
         for part in self.parts:
-            test = on_side(v, part.side)
-            if part.weight is None or part.target is None or _too_many(part.weight, part.target, lifting):
-                difference = self._whole_difference(part, lifting)
-                load = Program.of(part.whole_weight * difference, _OBSERVATION)
-                square = Program.of(part.whole_weight * difference**2, _OBSERVATION)
-                other_loads += self.assembler.pointwise(load, test, part.region)
-                other_offsets += self.assembler.pointwise(square, ufl.as_ufl(0.5), part.region)
+            if not part.separates(lifting):
+                load, offset = self._pointwise_misfit(part, lifting)
+                other_loads += load
+                other_offsets += offset
                 continue
-            terms = list(self._difference(part, part.target, lifting))
-            for weight, (index, term) in itertools.product(part.weight.items(), enumerate(terms)):
-                loads.append(part.product(weight, term, (1.0, test)))
-                # ½ (Σ d_i)² = Σ ½ d_i² + Σ_{j<i} d_i d_j
-                offsets.append(part.product(weight, term, term, (0.5, ufl.as_ufl(1.0))))
-                offsets += [part.product(weight, term, other) for other in terms[:index]]
+            tested: list[tuple[_Term, ...]] = []
+            squared: list[tuple[_Term, ...]] = []
+            for entry in part.entries:
+                tests = [(theta, self._at(term, self.v)) for theta, term in (entry.of or {}).items()]
+                terms = list(self._difference(part, entry, lifting))
+                for index, term in enumerate(terms):
+                    tested += [(term, test) for test in tests]
+                    # ½ (Σ d_i)² = Σ ½ d_i² + Σ_{j<i} d_i d_j
+                    squared.append((term, term, (0.5, ufl.as_ufl(1.0))))
+                    squared += [(term, other) for other in terms[:index]]
+            loads += part.integrals(tested)
+            offsets += part.integrals(squared)
         return Misfit(
-            Sum(self.assembler.separated(loads, _TARGET), other_loads),
-            Sum(self.assembler.separated(offsets, _TARGET), other_offsets),
+            Sum(self.assembler.separated(loads, TARGET), other_loads),
+            Sum(self.assembler.separated(offsets, TARGET), other_offsets),
         )
+
+    def _pointwise_misfit(self, part: _Part, lifting: Family) -> tuple[list[LocalTerm], list[LocalTerm]]:
+        """Return the terms of m and of the offset, point by point."""
+        mesh = self.numbering.mesh
+        factors: dict[Operand, Expr] = {}
+        square = ufl.as_ufl(0.0)
+        for entry in part.entries:
+            lifted = (
+                as_expression(mesh, theta) * self._seen(entry.whole_of, entry, nodal, part)
+                for theta, nodal in lifting.items()
+            )
+            difference = entry.whole_target - sum(lifted)
+            square += difference**2
+            for (operand,), factor in (
+                expanded(entry.whole_of).items() if not _is_zero(entry.whole_of) else ()
+            ):
+                factors[operand] = factors.get(operand, 0.0) + factor * difference
+
+        def terms(factor: Expr, rest: Expr) -> list[LocalTerm]:
+            if _is_zero(factor):
+                return []
+            return self.assembler.pointwise(
+                Program.of(part.whole_weight * factor, _OBSERVATION), rest, part.region
+            )
+
+        has_sides = part.region.has_sides
+        loads = [term for D, factor in factors.items() for term in terms(factor, D.of(self.v, has_sides))]
+        return loads, terms(square, ufl.as_ufl(0.5))
 
     def lifted(self, misfit: Misfit, lifts: list[LocalTerm]) -> Misfit:
         """Lift by further terms g that do not separate: m loses M g, and the offset gains ½ gᵀM g − mᵀg."""
@@ -163,42 +260,43 @@ class Tracking:
         }
 
     def _parts(self, observation: Observation) -> Iterator[_Part]:
-        """Yield the parts of an observation, with target and weight pulled back to the mesh and separated."""
-        target = scalar(observation.target, _TARGET)
+        """Yield the parts of an observation, with all its data pulled back to the mesh and separated."""
+        entries = entries_of(observation, self.numbering.space)
         weight = scalar(observation.weight, _WEIGHT)
         # One rule for M, m and the offset makes them the expansion of one sum of squares.
-        integrand = weight * (ufl.TrialFunction(self.numbering.space) - target) ** 2
+        integrand = weight * sum((entry.of - entry.target) ** 2 for entry in entries)
         for region in Region.all_of(self.numbering.mesh, observation.measure, _OBSERVATION):
+            if named_sides(integrand) and not region.has_sides:
+                raise RbocpError("an observation names a side of a facet, but its measure is not dS")
             region = region.with_positive_rule(integrand, min(estimated_degree(integrand), 20))
             sides: list[str | None] = ["+", "-"] if region.has_sides else [None]
             for piece, side in itertools.product(self.assembler.geometry.pieces(region), sides):
                 whole_weight = piece.weigh(weight if side is None else on_side(weight, side) / 2)
-                whole_target = piece.pull(on_side(target, side))
                 yield _Part(
                     piece.region,
                     side,
                     whole_weight,
-                    whole_target,
                     few_terms(whole_weight, _WEIGHT),
-                    few_terms(whole_target, _TARGET),
                     weight_is_fixed=not has_parameters(weight),
+                    entries=[_pulled(entry, piece, side) for entry in entries],
                 )
 
-    def _whole_difference(self, part: _Part, lifting: Family) -> Expr:
-        """Return target − lifting as one expression."""
-        mesh = self.numbering.mesh
-        terms = (as_expression(mesh, theta) * self._sum([], nodal, part) for theta, nodal in lifting.items())
-        return part.whole_target - sum(terms)
+    def _difference(self, part: _Part, entry: _Entry, lifting: Family) -> Iterator[_Term]:
+        """Yield the terms of target − of(lifting). What would cancel between them is subtracted within one.
 
-    def _difference(self, part: _Part, target: Terms, lifting: Family) -> Iterator[tuple[Theta, Expr]]:
-        """Yield the terms of target − lifting. What would cancel between them is subtracted within one.
-
-        A term is a sum of formulas from the target, and of a P1 function that takes all that is nodal. Its
-        numbers are Constants, so that other values need no new kernel.
+        A term is a sum of formulas, and for a component of the state, of a Function that takes all that is
+        nodal. Its numbers are Constants, so that other values need no new kernel.
         """
+        target = dict(entry.target or {})
+        if entry.component is None:
+            for (s, term), (t, nodal) in itertools.product((entry.of or {}).items(), lifting.items()):
+                target[multiply(s, t)] = target.get(multiply(s, t), 0.0) - self._seen(
+                    term, entry, nodal, part
+                )
+            lifting = {}
         for theta, shares in centred({*target, *lifting}, self.assembler.geometry.box).items():
             formulas = []
-            nodal = np.zeros(len(self.numbering.points))
+            nodal = np.zeros(self.numbering.dofs)
             for source, share in shares:
                 nodal -= share * lifting.get(source, 0.0)
                 term = target.get(source, ufl.as_ufl(0.0))
@@ -206,17 +304,42 @@ class Tracking:
                     nodal += share * number
                 else:
                     formulas.append(term if share == 1 else fem.Constant(self.numbering.mesh, share) * term)
-            if formulas or nodal.any():
-                yield theta, self._sum(formulas, nodal, part)
+            if not _is_zero(total := self._sum(formulas, nodal, entry.component or 0, part)):
+                yield theta, total
 
-    def _sum(self, formulas: list[Expr], nodal: np.ndarray, part: _Part) -> Expr:
-        """Return Σ formulas + the P1 function with these values. Its level goes first, to cancel exactly."""
-        level = float(nodal.min() + nodal.max()) / 2
-        if not formulas and not np.ptp(nodal):
+    def _seen(self, of: Expr, entry: _Entry, nodal: np.ndarray, part: _Part) -> Expr:
+        """Return an entry's `of`, or a term of it, for the function with these values."""
+        if entry.component is not None:
+            return self._sum([], nodal, entry.component, part)
+        # A derivative then sees no offset.
+        components = [self._sum([], nodal, index, None) for index in range(self.numbering.element.components)]
+        levels = [
+            fem.Constant(self.numbering.mesh, float(c)) if as_theta(c) is not None else c for c in components
+        ]
+        return lowered(self._at(of, ufl.as_vector(levels) if self.y.ufl_shape else levels[0]))
+
+    def _sum(self, formulas: list[Expr], nodal: np.ndarray, component: int, part: _Part | None) -> Expr:
+        """Return Σ formulas + a component of the function with these values. Its level cancels exactly."""
+        values = nodal[self.numbering.point_dofs[:, component]]
+        level = float(values.min() + values.max()) / 2
+        if not formulas and not np.ptp(values):
             return ufl.as_ufl(level)
         summands = [*formulas, fem.Constant(self.numbering.mesh, level)] if level else [*formulas]
-        if np.ptp(nodal):
-            variation = fem.Function(self.numbering.space)
-            variation.x.array[:] = (nodal - level)[self.numbering.of_local]
-            summands.append(on_side(variation, part.side))
+        if np.ptp(values):
+            variation = self.numbering.function(nodal - level)
+            summands.append(
+                on_side(variation[component] if self.y.ufl_shape else variation, part and part.side)
+            )
         return sum(summands)
+
+
+def _is_zero(expression: Expr) -> bool:
+    """Tell whether an expression is zero as it is written."""
+    return isinstance(expression, ufl.classes.Zero)
+
+
+def _pulled(entry: Entry, piece: Piece, side: str | None) -> _Entry:
+    """Return an entry as one side of a piece sees it, in terms of the mesh."""
+    of = checked_written_out(sides_at_leaves(piece.pull(on_side(entry.of, side))), OF)
+    target = piece.pull(on_side(entry.target, side))
+    return _Entry(of, target, few_terms(of, OF), few_terms(target, TARGET), entry.component)

@@ -34,7 +34,7 @@ class BlockSolver:
 
         a = scaled(distribution.local_rows(distribution.stiffness, theta))
         m = scaled(distribution.local_rows(distribution.observation, theta))
-        slopes = [scaled(c * matrix) for c, matrix in derivative.matrices]
+        slopes = [scaled(c * matrix.tocsr()) for c, matrix in derivative.matrices]
         self.balance = math.sqrt(largest([m]) / h) if (h := largest(slopes)) else largest([m])
         blocks = [(0, 0, a), (1, 1, a.T), (1, 0, -m / self.balance)]
         blocks += [(0, 1, self.balance * slope) for slope in slopes]

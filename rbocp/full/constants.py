@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from rbocp.certificates.stability import RayleighBound, Stability
+from rbocp.control.channel import Moments
 from rbocp.control.law import EPSILON
 from rbocp.discrete.affine import is_symmetric
 from rbocp.discrete.operators import Operators
@@ -70,7 +71,8 @@ class Analysis:
         self.envelopes = envelopes
         self.default_product = default_product
         self.dimension = operators.space.dimension
-        self.pencil = Pencil(operators.product, self.dimension)
+        self.modes = operators.space.smooth_modes()
+        self.pencil = Pencil(operators.product, self.dimension, self.modes)
         self.diagonal = scipy.sparse.diags_array(operators.product_diagonal).tocsr()
         self.least = least or 1 / self.pencil.largest(self.diagonal)
         self.reference = operators.reference
@@ -123,7 +125,7 @@ class Analysis:
         """Return a lower bound on β(μ), and each term's Rayleigh quotient at its eigenvector."""
         operators = self.operators
         check_coercive(operators, named(operators.box.names, mu.tolist()))
-        pencil = Pencil(_symmetric(operators.stiffness(operators.table(mu))), self.dimension)
+        pencil = Pencil(_symmetric(operators.stiffness(operators.table(mu))), self.dimension, self.modes)
         estimate, v = pencil.estimate(operators.product)
         quotients = (
             np.array([v @ (term @ v) for term in operators.stiffness.matrices()]) / operators.norm(v) ** 2
@@ -189,7 +191,8 @@ class Analysis:
         if is_symmetric(term):
             return float((abs(skew).sum(axis=1) / self.diagonal.diagonal()).max()) / self.least
         product = self.operators.product
-        doubled = Pencil(scipy.sparse.block_diag([product, product], format="csr"), self.dimension)
+        modes = None if self.modes is None else np.tile(self.modes, 2)
+        doubled = Pencil(scipy.sparse.block_diag([product, product], format="csr"), self.dimension, modes)
         return doubled.largest(scipy.sparse.block_array([[None, skew], [skew.T, None]], format="csr"))
 
     def _observation(self) -> RayleighBound:
@@ -204,13 +207,12 @@ class Analysis:
         )
         return RayleighBound(low, high, -theta[None], np.array([-top]))
 
-    def _envelopes(self, typical: np.ndarray) -> np.ndarray:
-        """Bound the largest eigenvalues of the controls' envelopes, from which κ(μ) follows.
+    def _envelopes(self, envelopes: list[Moments]) -> np.ndarray:
+        """Bound the largest eigenvalues of the controls' first envelopes, from which κ(μ) follows.
 
         Sparse envelopes share one eigenproblem. One of low rank has its own, which is small and dense.
         """
         operators = self.operators
-        envelopes = [channel.envelope(operators.space.layout, typical) for channel in operators.channels]
         sparse = np.array([envelope.matrix is not None for envelope in envelopes])
         rows = (
             [sparse * self.pencil.largest(sum(e.matrix for e in envelopes if e.matrix is not None))]
@@ -244,6 +246,7 @@ class Analysis:
         skew = [self._skew_norm(term) for term in operators.stiffness.matrices()]
         # An envelope bounds the skew part of its term too.
         skew += [norm for high in coercivity.high[len(skew) + 1 :: 2] for norm in (0.0, high)]
+        envelopes = [channel.envelopes(operators.space.layout, typical) for channel in operators.channels]
         return Stability(
             coercivity=coercivity,
             continuity=RayleighBound(
@@ -252,7 +255,8 @@ class Analysis:
             skew=np.array(skew),
             observation=self._observation(),
             typical=typical,
-            envelopes=self._envelopes(typical),
+            envelopes=self._envelopes([own[0] for own in envelopes]),
+            further_envelopes=np.array([self.pencil.largest(e.matrix) for own in envelopes for e in own[1:]]),
             scalars=np.array([self.pencil.largest(sobolev) ** -0.5, self.least]),
             supplied=supplied,
         )

@@ -63,8 +63,8 @@ class Distribution:
         self.local = self.mine  # the unknowns in a local vector
         self.layout = operators.space.layout
         if not self.serial:
-            cells = operators.space.cell_dofs
-            near = np.union1d(cells[is_mine[cells].any(axis=1)], self.stiffness.indices)
+            reaches = [channel.reach(is_mine) for channel in operators.channels]
+            near = np.unique(np.concatenate([self.stiffness.indices, self.observation.indices, *reaches]))
             ghosts = near[(near < n) & ~is_mine[near]]
             self.local = np.concatenate([self.mine, ghosts])
             dofs = np.full(len(owners), len(self.local))

@@ -54,11 +54,11 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
 
 
 class Pencil:
-    """Eigenproblems A v = λ B v for one positive definite B, on one rank."""
+    """Eigenproblems A v = λ B v for one positive definite B, on one rank. See `PetscSolver` for `modes`."""
 
-    def __init__(self, matrix: Matrix, dimension: int) -> None:
+    def __init__(self, matrix: Matrix, dimension: int, modes: np.ndarray | None = None) -> None:
         self.matrix = scipy.sparse.csr_array(matrix)
-        self.solver = PetscSolver(self.matrix, True, dimension)
+        self.solver = PetscSolver(self.matrix, True, dimension, modes)
 
     def _size(self, matrix: Matrix) -> float:
         """Return the largest entry of a matrix, each measured by B's diagonal in its row and column."""

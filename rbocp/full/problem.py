@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rbocp.backend import compiled_object
 from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.comparison import Comparison
 from rbocp.certificates.stability import RayleighBound
@@ -27,7 +26,7 @@ from rbocp.forms.definition import Actuators, AffineMap, Constants, Control, Obs
 from rbocp.forms.discretization import at_reference, discretize, report_unused
 from rbocp.forms.functions import control_function
 from rbocp.forms.geometry import Geometry
-from rbocp.forms.inputs import Inputs, check_form, check_numbers, check_space, fresh_ghosts, is_zero
+from rbocp.forms.inputs import Inputs, check_form, check_numbers, fresh_ghosts, is_zero
 from rbocp.forms.moved_mesh import moved_space
 from rbocp.forms.numbering import Numbering
 from rbocp.forms.separation import coefficient
@@ -36,6 +35,7 @@ from rbocp.full.constants import Analysis, check_coercive
 from rbocp.full.eigenvalues import is_definite
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
+from rbocp.mesh.spaces import check_space, fixed_places
 from rbocp.model.solution import Field, OptimalControl, Solution, corners_of
 from rbocp.parallel import check_shared, guarded, on_root
 from rbocp.parameters.box import ParameterValue
@@ -84,12 +84,12 @@ class Problem:
 
     For each value μ of the parameters, it finds the control u and the state y that solve::
 
-        minimize    Σ ½ ∫ weight (y − target)² + α/2 ‖u‖²
+        minimize    Σ ½ ∫ weight |of(y) − target|² + α/2 ‖u‖²
         subject to  a(y, v) = b(u, v) + f(v) for all v,    u admissible.
 
     Each `Observation` gives a term of the sum. A `Control` or `Actuators` gives b, ‖u‖ and the admissible
-    set. The state is scalar and P1, on intervals, triangles or tetrahedra. Call `solve` for one finite
-    element solution, or give the problem to `greedy` for a reduced model.
+    set. The state is a scalar or a vector, in continuous Lagrange elements of degree 1 or 2. Call `solve` for
+    one finite element solution, or give the problem to `greedy` for a reduced model.
 
     Forms and data may hold a `Parameter` in any way. What separates into a sum of (function of the
     parameters) · (function of x) is assembled once, here. Any other term, such as a source that moves, is
@@ -217,7 +217,7 @@ class Problem:
                 check_space(self.space)
                 check_numbers(self.mesh, inputs)
                 with fresh_ghosts(self.mesh, inputs):
-                    numbering = Numbering(self.space, self._fixed_dofs(inputs.bcs))
+                    numbering = Numbering(self.space, fixed_places(self.space, inputs.bcs))
                     self._assembler = Assembler(Geometry(numbering, inputs.geometry, self.parameters))
                     self._operators, self._envelopes = discretize(
                         inputs, self._assembler, is_definite, PetscSolver
@@ -236,16 +236,6 @@ class Problem:
             self._least, self._coercivity = on_root(self.comm, self._analyse)
             on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity))
             self._solver = FullSolver(self._operators, numbering.owners, self.comm)
-
-    def _fixed_dofs(self, bcs: list[fem.DirichletBC]) -> np.ndarray:
-        """Return this rank's dofs with a Dirichlet condition, or raise if one belongs to another space."""
-        for bc in bcs:
-            if (
-                bc.function_space.mesh is not compiled_object(self.mesh)
-                or bc.function_space.element != compiled_object(self.space).element
-            ):
-                raise RbocpError("a Dirichlet condition belongs to another space than the form a")
-        return np.concatenate([np.zeros(0, np.int32), *(bc.dof_indices()[0] for bc in bcs)])
 
     def _analyse(self) -> tuple[float, RayleighBound]:
         """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
@@ -267,7 +257,7 @@ class Problem:
         """The certifier, with the constants that only certificates need. Collective on first use."""
         y = ufl.TrialFunction(self.space)
         v = ufl.TestFunction(self.space)
-        form = (ufl.dot(ufl.grad(y), ufl.grad(v)) + y * v) * ufl.dx
+        form = (ufl.inner(ufl.grad(y), ufl.grad(v)) + ufl.inner(y, v)) * ufl.dx
         terms = self._assembler.valid_form(form, "the H1 product")
         sobolev = at_reference(terms, self._assembler)[: self.unknowns, : self.unknowns]
         stability = on_root(
@@ -280,7 +270,7 @@ class Problem:
 
     @property
     def unknowns(self) -> int:
-        """The number of vertices without a Dirichlet condition, on all ranks together."""
+        """The number of degrees of freedom without a Dirichlet condition, on all ranks together."""
         return self._operators.size
 
     @property
@@ -367,8 +357,8 @@ class Problem:
         -------
         dolfinx.fem.Function
             A new Function, with the field's name and with ghost values that are up to date. Its space is
-            `space`, or the same space on the moved mesh. A control on a part of the cells, or with data that
-            jump between cells, gets discontinuous P1 instead.
+            `space`, or the same space on the moved mesh. A control gets the scalar space of degree 1. That is
+            discontinuous if it acts on a part of the cells, or may jump between them.
 
         Raises
         ------
@@ -388,7 +378,8 @@ class Problem:
         corners, points = (
             corners_of(field) if isinstance(field, OptimalControl) else (None, getattr(field, "points", ()))
         )
-        if not isinstance(field, Field | OptimalControl) or len(points) != len(numbering.points):
+        fits = not isinstance(field, Field) or field.values.size == numbering.dofs
+        if not isinstance(field, Field | OptimalControl) or len(points) != len(numbering.points) or not fits:
             raise RbocpError(
                 f"expected the control, state or adjoint of a solution of this problem, got {field!r}"
             )
@@ -397,7 +388,7 @@ class Problem:
         space = self.space
         is_mapped = len(self._operators.positions.thetas) > 0
         if is_mapped and physical:
-            space = moved_space(self.space, points[numbering.of_local])
+            space = moved_space(self.space, points[numbering.dof_points[numbering.of_local]])
         elif is_mapped and physical is None and self.comm.rank == 0:
             logger.warning(
                 "this problem has a geometry map, but the Function lives on the mesh as given, so its "
@@ -408,7 +399,9 @@ class Problem:
             assert corners is not None
             return control_function(space, numbering, *corners)
         function = fem.Function(space, name=field.name)
-        function.x.array[:] = field.values[numbering.of_local]
+        function.x.array[:] = field.values.ravel()[
+            numbering.point_dofs.argsort(axis=None)[numbering.of_local]
+        ]
         return function
 
 

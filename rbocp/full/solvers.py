@@ -94,35 +94,53 @@ def _scale_of(rows: scipy.sparse.csr_array, comm: MPI.Comm) -> float:
     return 2.0 ** -math.frexp(least)[1]
 
 
-def _hide_penalties(mat: Any, comm: MPI.Comm) -> None:
-    """Tell multigrid that smooth functions vanish where a penalty acts. `mat` is scaled as by `_scale_of`.
+def _set_smooth_modes(mat: Any, modes: np.ndarray | None, comm: MPI.Comm) -> None:
+    """Tell multigrid which functions are smooth: these `modes`, or else constants. `mat` is scaled.
 
-    It takes them for constant otherwise, and its coarse matrices then lose all else beside the penalty.
+    They vanish where a penalty acts. The coarse matrices would otherwise lose all else beside the penalty.
     """
     diagonal = mat.getDiagonal()
-    smooth = mat.getRowSum()
-    penalized = (diagonal.array > PENALTY) & (smooth.array >= diagonal.array / 2)
-    if any(from_all(comm, penalized.any())):
-        smooth.array[:] = 1 / np.where(penalized, diagonal.array, 1.0)
-        smooth.normalize()
-        space = PETSc.NullSpace().create(vectors=[smooth], comm=comm)
+    sums = mat.getRowSum()
+    penalized = (diagonal.array > PENALTY) & (sums.array >= diagonal.array / 2)
+    if any(from_all(comm, penalized.any())) or modes is not None:
+        rows = (np.ones((1, len(penalized))) if modes is None else modes) / np.where(
+            penalized, diagonal.array, 1.0
+        )
+        # PETSc wants them orthonormal. Dirichlet conditions may have made some of them dependent.
+        gram = np.sum(from_all(comm, rows @ rows.T), axis=0)
+        lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+        sizes, directions = np.linalg.eigh(gram / np.outer(lengths, lengths))
+        kept = sizes > 1e-10
+        rows = (directions[:, kept] / np.sqrt(sizes[kept])).T / lengths @ rows
+        vectors = [diagonal.duplicate() for _ in rows]
+        for vector, row in zip(vectors, rows, strict=True):
+            vector.array[:] = row
+        space = PETSc.NullSpace().create(vectors=vectors, comm=comm)
         mat.setNearNullSpace(space)
-        space.destroy()
+        for item in (space, *vectors):
+            item.destroy()
     diagonal.destroy()
-    smooth.destroy()
+    sums.destroy()
 
 
 class PetscSolver:
     """Solves with a matrix, given as this rank's rows, and with its transpose.
 
     `mat` is the matrix times `scale`, a power of two, which keeps its units from PETSc's absolute thresholds.
+    `modes` are this rank's entries of `Space.smooth_modes`.
     """
 
     def __init__(
-        self, matrix: scipy.sparse.csr_array, symmetric: bool, dimension: int, comm: MPI.Comm = MPI.COMM_SELF
+        self,
+        matrix: scipy.sparse.csr_array,
+        symmetric: bool,
+        dimension: int,
+        modes: np.ndarray | None = None,
+        comm: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
         self.symmetric = symmetric
         self.dimension = dimension
+        self.modes = modes
         self.comm = comm
         self.scale = _scale_of(matrix, comm)
         self.mat = as_petsc(self.scale * matrix, comm)
@@ -169,7 +187,7 @@ class PetscSolver:
                 f"{str(error).splitlines()[-1].removeprefix('[0] ')}"
             ) from error
         if ksp.getPC().getType() == "gamg":
-            _hide_penalties(mat, self.comm)
+            _set_smooth_modes(mat, self.modes, self.comm)
         return ksp
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:

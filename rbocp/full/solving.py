@@ -49,7 +49,11 @@ class FullSolver:
         operators = distribution.operators
         rows = distribution.global_rows(distribution.stiffness, theta)
         if self.linear is None:
-            self.linear = PetscSolver(rows, operators.symmetric, operators.space.dimension, distribution.comm)
+            modes = operators.space.smooth_modes()
+            modes = None if modes is None else modes[:, distribution.mine]
+            self.linear = PetscSolver(
+                rows, operators.symmetric, operators.space.dimension, modes, distribution.comm
+            )
         else:
             self.linear.update(rows)
         return FullSystem(distribution, self.linear, theta, self.memory).solve(max_steps)

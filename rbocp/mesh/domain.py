@@ -1,4 +1,4 @@
-"""A mesh with named parts: its P1 space, measures and Dirichlet conditions."""
+"""A mesh with named parts: its space, measures and Dirichlet conditions."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -10,15 +10,16 @@ import ufl
 from rbocp.errors import RbocpError
 from rbocp.mesh.atoms import Atoms, shown
 from rbocp.mesh.contents import Tag
-from rbocp.mesh.dirichlet import Dirichlet
+from rbocp.mesh.dirichlet import Dirichlet, constrained_space
 from rbocp.mesh.groups import Group, Marker, as_groups
+from rbocp.mesh.spaces import check_cells, create_space
 from rbocp.parallel import from_all, guarded, meet
 
 Groups: TypeAlias = Mapping[Any, Marker] | dolfinx.mesh.MeshTags | list[Group] | None
 
 
 class Domain:
-    """A mesh of intervals, triangles or tetrahedra with named groups of cells, facets, edges and points.
+    """A mesh with named groups of cells, facets, edges and points, and the space of the state on it.
 
     A domain gives what a problem is written with: the finite element space, the measures on its groups, and
     Dirichlet conditions. Make one from a DOLFINx mesh, or from a file with `read_mesh`.
@@ -30,7 +31,7 @@ class Domain:
     Parameters
     ----------
     mesh : dolfinx.mesh.Mesh
-        The mesh.
+        A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
     cells : mapping or dolfinx.mesh.MeshTags, optional
         The groups for `dx`. A marker takes a cell if it holds at its midpoint.
     facets : mapping or dolfinx.mesh.MeshTags, optional
@@ -39,6 +40,9 @@ class Domain:
         Further groups for `dirichlet`, marked like facets. In two dimensions they are facets.
     points : mapping or dolfinx.mesh.MeshTags, optional
         Groups of vertices, for `dP` and `dirichlet`. In one dimension they are facets.
+    element : tuple or Basix element, default ("P", 1)
+        The state's element, as DOLFINx's ``functionspace`` takes it: continuous Lagrange of degree 1 or 2,
+        scalar as in ``("P", 2)``, or with several components as in ``("P", 1, (3,))``.
     name : str, default "the mesh"
         What error messages call the mesh.
 
@@ -47,13 +51,13 @@ class Domain:
     mesh : dolfinx.mesh.Mesh
         The mesh, for ``ufl.SpatialCoordinate`` and `Parameter`.
     space : dolfinx.fem.FunctionSpace
-        The continuous, piecewise linear functions on the mesh, for trial and test functions.
+        The functions of `element` on the mesh, for trial and test functions.
 
     Raises
     ------
     RbocpError
-        If the mesh has other cells, a marker fails or does not return truth values, or ``MeshTags`` have the
-        wrong dimension or belong to another mesh.
+        If the mesh has other cells, the element is of another kind, a marker fails or does not return truth
+        values, or ``MeshTags`` have the wrong dimension or belong to another mesh.
 
     See Also
     --------
@@ -90,23 +94,21 @@ class Domain:
         facets: Groups = None,
         edges: Groups = None,
         points: Groups = None,
+        element: Any = ("P", 1),
         name: str = "the mesh",
     ) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise RbocpError(f"Domain takes a DOLFINx mesh, not {type(mesh).__name__}; read_mesh opens files")
         topology = mesh.topology
         dim = topology.dim
-        if topology.cell_name() not in ("interval", "triangle", "tetrahedron"):
-            raise RbocpError(
-                f"{name} has {topology.cell_name()} cells; rbocp needs intervals, triangles or tetrahedra"
-            )
+        check_cells(mesh, name)
         self.mesh = mesh
         self._name = name
         with guarded(mesh.comm):
             topology.create_entities(dim - 1)
             for pair in ((dim - 1, dim), (dim, dim - 1), (dim, dim)):
                 topology.create_connectivity(*pair)
-            self.space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+            self.space = create_space(mesh, element)
             self._find_groups(cells, facets, edges, points)
             self._classify_facets()
 
@@ -240,19 +242,23 @@ class Domain:
         """
         return self._measure("dP", self._points, [self._points.ids(tag) for tag in tags])
 
-    def dirichlet(self, value: Any, *tags: Tag) -> Dirichlet:
+    def dirichlet(self, value: Any, *tags: Tag, component: int | None = None) -> Dirichlet:
         """Return the Dirichlet condition y = value on groups of facets, edges or points.
 
         Give it to `Problem` in ``bcs``. Under MPI, every rank must make this call.
 
         Parameters
         ----------
-        value : float, callable, dolfinx.fem.Function, dolfinx.fem.Constant or scalar UFL expression
-            The value of the state. A callable gets the constrained vertices as ``x`` of shape (3, n), and
-            returns n numbers. A value that depends on a `Parameter` must be a UFL expression.
+        value : float, callable, dolfinx.fem.Function, dolfinx.fem.Constant or UFL expression
+            The value of the state. A callable gets the constrained points as ``x`` of shape (3, n), and
+            returns n numbers. A value that depends on a `Parameter` must be a UFL expression. For all
+            components of a vector-valued state, it is 0, a vector, or a list with an entry for each, and a
+            callable returns a row for each.
         *tags : str or int
             The names or numbers of the groups, which may also lie inside the mesh. A tag that a group of
             facets has means that group alone. With no tag, the condition holds on the whole boundary.
+        component : int, optional
+            The one component of a vector-valued state that takes the scalar `value`. The others stay free.
 
         Returns
         -------
@@ -263,8 +269,8 @@ class Domain:
         ------
         RbocpError
             If a tag is unknown, selects nothing, or belongs to both a group of edges and a different group
-            of points. If the value is not a finite real scalar, contains a trial or test function, or belongs
-            to another mesh.
+            of points. If the value is not finite and real, has the wrong shape, contains a trial or test
+            function, or belongs to another mesh. If the state has no such component.
 
         Examples
         --------
@@ -285,30 +291,30 @@ class Domain:
         [1.0, 1.5, 2.0]
         """
         with guarded(self.mesh.comm):
-            if tags:
-                dofs = np.unique(np.concatenate([self._constrained_dofs(tag) for tag in tags]))
-            else:
-                dofs = self._dofs(self._facets.dim, self._boundary)
-            return Dirichlet(self.space, value, dofs, ", ".join(map(str, tags)) or "the boundary")
+            space = constrained_space(self.space, component)
+            parts = [self._constrained_dofs(space, tag) for tag in tags]
+            dofs = np.unique(np.concatenate(parts or [self._dofs(space, self._facets.dim, self._boundary)]))
+            return Dirichlet(self.space, value, dofs, ", ".join(map(str, tags)) or "the boundary", component)
 
-    def _dofs(self, dim: int, entities: np.ndarray) -> np.ndarray:
-        """Return the degrees of freedom on entities of dimension `dim`. Collective."""
+    def _dofs(self, space: dolfinx.fem.FunctionSpace, dim: int, entities: np.ndarray) -> np.ndarray:
+        """Return the places in a Function's array that lie on entities of dimension `dim`. Collective."""
         topology = self.mesh.topology
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
         meet(self.mesh.comm)
-        return dolfinx.fem.locate_dofs_topological(self.space, dim, entities)
+        blocks = dolfinx.fem.locate_dofs_topological(space, dim, entities)
+        return (blocks[:, None] * space.dofmap.bs + np.arange(space.dofmap.bs, dtype=np.int32)).ravel()
 
-    def _constrained_dofs(self, tag: Tag) -> np.ndarray:
+    def _constrained_dofs(self, space: dolfinx.fem.FunctionSpace, tag: Tag) -> np.ndarray:
         """Return the degrees of freedom of a group of facets, or failing that, of edges or points."""
         having = [atoms for atoms in self._constrainable if atoms.has(tag)]
         if not having:
             present = [str(self._facets) or "no facet tags"]
             present += [f"the {atoms.kind} tags {atoms}" for atoms in self._constrainable[1:] if str(atoms)]
             raise RbocpError(f"no facet tag {shown(tag)} in {self._name}; it has {', and '.join(present)}")
-        dofs = self._dofs(having[0].dim, having[0].entities(tag))
+        dofs = self._dofs(space, having[0].dim, having[0].entities(tag))
         if having[0] is not self._facets and len(having) > 1:
-            at_points = self._dofs(0, self._points.entities(tag))
+            at_points = self._dofs(space, 0, self._points.entities(tag))
             if any(from_all(self.mesh.comm, len(np.setxor1d(dofs, at_points)))):
                 raise RbocpError(
                     f"the tag {shown(tag)} is that of a group of edges and of a group of points in "

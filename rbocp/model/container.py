@@ -14,7 +14,7 @@ from rbocp.errors import RbocpError
 from rbocp.files import atomic_write
 
 FORMAT = "rbocp model"
-VERSION = 3
+VERSION = 4
 MAX_HEADER_CHARACTERS = 16_000_000
 MAX_NESTING = 100
 MAX_ARRAYS = 100_000

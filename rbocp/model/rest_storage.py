@@ -11,9 +11,9 @@ from rbocp.pointwise.coefficient import Coefficient
 from rbocp.pointwise.formula import Formula
 from rbocp.pointwise.interpolation import MAX_MODES, InterpolatedRest, Interpolation, Modes
 from rbocp.pointwise.terms import ExactRest, Term
-from rbocp.reduced.basis import Basis, interpolated_rests, mode_shape
+from rbocp.reduced.basis import Basis, interpolated_rests, is_exact, mode_shape
 
-# A product of two linear functions on a tetrahedron has this many.
+# A quadratic on a tetrahedron has this many. Otherwise there is one for each point.
 MAX_POLYNOMIALS = 10
 
 
@@ -72,7 +72,9 @@ def _coefficient(entry: dict[str, Any], reader: Reader, operators: Operators) ->
     centres = reader.floats("centres", None, operators.space.points.shape[1])
     shapes = reader.floats("shapes", None, None)
     reader.require(len(centres), "centres", "is empty")
-    reader.require(shapes.size and shapes.shape[1] <= MAX_POLYNOMIALS, "shapes", "has the wrong shape")
+    reader.require(
+        shapes.size and shapes.shape[1] <= max(MAX_POLYNOMIALS, len(shapes)), "shapes", "has the wrong shape"
+    )
     # A branch that is not taken may hold NaN.
     data = reader.floats("data", None, len(centres) * len(shapes), finite=False)
     return Coefficient(
@@ -107,6 +109,8 @@ def read_rests(header: dict[str, Any], reader: Reader, operators: Operators) -> 
             spread = reader.within(f"rests/{name}/term{index}").sparse("starts", "moments", "values", *counts)
             terms.append(Term(coefficient, range(len(operators.table.thetas)).index(scale), spread))
         rests[name] = ExactRest(tuple(terms), shapes[name])
+    for name in shapes:
+        reader.require(name in rests or not is_exact(name), f"rests/{name}", "is missing")
     operators = operators.with_rests(rests)
     if operators.coefficients != coefficients:
         raise RbocpError("its coefficients do not match its rests")

@@ -22,7 +22,7 @@ from rbocp.parameters.box import ParameterValue, named
 
 
 class Field:
-    """The state or the adjoint of a solution: a P1 function on the physical domain.
+    """The state or the adjoint of a solution: a finite element function on the physical domain.
 
     Call it to evaluate it at points. ``numpy.asarray(field)`` gives its values.
 
@@ -31,27 +31,31 @@ class Field:
     name : str
         "state" or "adjoint".
     values : numpy.ndarray
-        Its value at each of `points`.
+        Its value at each of `points`, or for a vector-valued state a row of its components.
     points : numpy.ndarray
-        The vertices, one per row. Their order does not depend on the number of ranks, and is not that of
+        The element's points, one per row: the vertices, and for degree 2 the middles of edges, faces and
+        cells that have a value. Their order does not depend on the number of ranks, and is not that of
         DOLFINx; `Problem.function` gives a DOLFINx Function.
     cells : numpy.ndarray
-        The vertices of each cell, as indices into `points`.
+        The points of each cell in Basix's order, with its vertices first, as indices into `points`.
     """
 
     def __init__(self, name: str, solution: DiscreteSolution, free: np.ndarray, lifting: np.ndarray) -> None:
         space = solution.operators.space
         self.name = name
-        self.values = space.at_vertices(lifting + space.padded(free))
-        self.points, self.cells = solution.mesh
+        self.values = space.at_points(lifting + space.padded(free))
+        self.points = solution.mesh.points
+        self.cells = space.cells
         self._operators = solution.operators
         # Large Dirichlet data would round a small distance away, so the parts are kept apart.
         self._free = free
         self._lifting = lifting[: space.unknowns]
 
     def __repr__(self) -> str:
+        element = self._operators.space.element
+        where = "vertices" if element.is_scalar_p1 else f"points of {element}"
         return (
-            f"Field({self.name}, {len(self.values)} vertices, from {self.values.min():.4g} to "
+            f"Field({self.name}, {len(self.values)} {where}, from {self.values.min():.4g} to "
             f"{self.values.max():.4g})"
         )
 
@@ -60,7 +64,7 @@ class Field:
 
     @cached_property
     def _locator(self) -> Locator:
-        return Locator(self.points, self.cells)
+        return self._operators.space.locator(self.points)
 
     def __call__(self, points: Any) -> np.ndarray:
         """Evaluate the field.
@@ -73,14 +77,15 @@ class Field:
         Returns
         -------
         numpy.ndarray
-            One value per point, and NaN outside the domain.
+            One value per point, or for a vector-valued state one row. It is NaN outside the domain.
 
         Raises
         ------
         RbocpError
             If the rows do not have the domain's number of coordinates.
         """
-        return self._locator.interpolate(points, self.values)
+        values = self._locator.interpolate(points, self.values.T)
+        return np.moveaxis(values, 0, -1) if self.values.ndim > 1 else values
 
     def distance(self, other: Field) -> float:
         """Return the distance to another field, in the norm of the problem's inner product.
@@ -100,8 +105,8 @@ class Field:
         RbocpError
             If the meshes or their Dirichlet boundaries differ in size.
         """
-        sizes = (len(self.values), len(self._free))
-        if not isinstance(other, Field) or (len(other.values), len(other._free)) != sizes:
+        sizes = (self.values.shape, len(self._free))
+        if not isinstance(other, Field) or (other.values.shape, len(other._free)) != sizes:
             raise RbocpError("a distance needs two fields on the same mesh, with the same Dirichlet boundary")
         return self._operators.norm((self._free - other._free) + (self._lifting - other._lifting))
 

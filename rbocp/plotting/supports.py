@@ -31,7 +31,7 @@ def controlled(operators: Operators) -> Region:
         elif simplices is not None and simplices.shape[1] == outer.shape[1]:
             sides.append(simplices)
         for load in () if loads is None else loads:
-            loaded = operators.space.at_vertices(load) > 0
+            loaded = operators.space.at_points(load) > 0
             covered = loaded[cells].all(axis=1)
             # Cells in corners have all their vertices on the boundary, yet a boundary form misses them.
             if np.isin(np.flatnonzero(loaded), outer).all() and not loaded.all():
@@ -52,7 +52,7 @@ def actuator_marks(operators: Operators, points: np.ndarray) -> tuple[tuple[np.n
     supports = [channel.support() for channel in operators.channels]
     return tuple(
         (
-            np.average(points, axis=0, weights=operators.space.at_vertices(load)),
+            np.average(points, axis=0, weights=operators.space.at_points(load)),
             "u" + "′" * group + str(index).translate(subscripts),
         )
         for group, loads in enumerate(support.loads for support in supports if support.loads is not None)

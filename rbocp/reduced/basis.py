@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from rbocp.control.channel import HUGE, Projection
+from rbocp.control.channel import EXACT, HUGE, Projection
 from rbocp.control.law import Law
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators, within
@@ -80,9 +80,14 @@ def mode_shape(operators: Operators, name: str, dimension: int) -> tuple[int, ..
     return (dimension,) * sides_projected(name) or operators.rests[name].shape
 
 
+def is_exact(name: str) -> bool:
+    """Tell whether the rest of this name is one that its control takes exactly, also on a basis."""
+    return name.partition("/")[2].startswith(EXACT)
+
+
 def interpolated_rests(operators: Operators) -> dict[str, ExactRest]:
-    """Return the rests that a reduced solve needs. That of the lifting is in the others already."""
-    return {name: rest for name, rest in operators.rests.items() if name != "lifting"}
+    """Return the rests that a reduced solve interpolates. That of the lifting is in the others already."""
+    return {name: rest for name, rest in operators.rests.items() if name != "lifting" and not is_exact(name)}
 
 
 @dataclass(frozen=True, eq=False)

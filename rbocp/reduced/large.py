@@ -67,7 +67,7 @@ class _RoughlySteered(GalerkinSystem):
         """Step from the combination of the last adjoints whose own step would be least."""
         if self.history is None:
             return step
-        earlier = np.array(self.history[-DEPTH:])
+        earlier = np.array(self.history[-min(DEPTH, len(p)) :])
         self.history.append((p, step))
         if not len(earlier):
             return step
@@ -80,7 +80,8 @@ class _RoughlySteered(GalerkinSystem):
 def counts_as_large(basis: Basis) -> bool:
     """Tell whether `solve_large` is likely to be the quicker way on a basis."""
     operators = basis.operators
-    return len(basis) >= (MEDIUM if len(operators.box) > 1 and operators.size >= FINE_MESH else LARGE)
+    width = max(control.width(len(basis)) for control in basis.controls)
+    return width >= (MEDIUM if len(operators.box) > 1 and operators.size >= FINE_MESH else LARGE)
 
 
 def solve_large(
