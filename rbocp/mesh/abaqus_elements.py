@@ -7,12 +7,15 @@ import numpy as np
 
 from rbocp.errors import RbocpError
 from rbocp.mesh.abaqus_cards import Card
+from rbocp.mesh.shapes import BOX_FACES, SUPPORTED
 
-# The corners of the faces S1, S2 and so on, by the element's dimension.
-FACES: dict[int, list[tuple[int, ...]]] = {
-    1: [(0,), (1,)],
-    2: [(0, 1), (1, 2), (2, 0)],
-    3: [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
+# The corners of the faces S1, S2 and so on, by the element's kind.
+FACES: dict[str, list[tuple[int, ...]]] = {
+    "line": [(0,), (1,)],
+    "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quad": BOX_FACES[2, 1],
+    "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
+    "hexahedron": BOX_FACES[3, 2],
 }
 # A type's name starts with its family, which gives the dimension, and goes on with the number of nodes.
 _FAMILIES = {
@@ -51,7 +54,7 @@ def element_type(card: Card) -> ElementType | None:
             return ElementType(_KINDS[dim][int(found[1])], dim, int(found[1]))
     raise RbocpError(
         f"{card.place} has elements of the type {name}, which rbocp does not know; "
-        "use a type of interval, triangle or tetrahedron, such as T2D2, DC2D3 or DC3D4"
+        f"use {SUPPORTED}, such as T2D2, DC2D3, DC2D4, DC3D4 or DC3D8"
     )
 
 

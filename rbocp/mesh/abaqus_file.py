@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rbocp.control.rows import faces, find_numbers, multiplicities
+from rbocp.control.rows import find_numbers, multiplicities
 from rbocp.errors import RbocpError
 from rbocp.mesh.abaqus_cards import Card, read_cards
 from rbocp.mesh.abaqus_elements import FACES, ElementType, element_type, ends_first
-from rbocp.mesh.contents import SIMPLEX_KINDS, Contents, Elements, Label
+from rbocp.mesh.contents import Contents, Elements, Label
+from rbocp.mesh.shapes import Shape
 
 # Every instance numbers its nodes and elements anew. A key is such a number plus the instance's offset.
 _NUMBERS_PER_INSTANCE = 2**40
@@ -318,23 +319,25 @@ class _Resolver:
             return
         for elements in self._select(keys):
             face = re.fullmatch(r"(?:S|E|END)([1-9])", side)
-            if elements.kind not in SIMPLEX_KINDS or side in ("SPOS", "SNEG"):
+            shape = elements.shape
+            if shape is None or side in ("SPOS", "SNEG"):
                 yield elements
             elif not side:
-                yield self._free_faces(elements) if elements.dim == self.dim else elements
-            elif face and int(face[1]) <= len(FACES[elements.dim]):
-                yield Elements.simplices(elements.nodes[:, FACES[elements.dim][int(face[1]) - 1]])
+                yield self._free_faces(elements, shape) if elements.dim == self.dim else elements
+            elif face and int(face[1]) <= len(FACES[shape.kind]):
+                corners = FACES[shape.kind][int(face[1]) - 1]
+                yield Elements.of_shape(shape.face_shape(shape.dim - 1), elements.nodes[:, corners])
             else:
                 raise RbocpError(
-                    f"the surface {name} uses the face {side}, but a {elements.kind} has only "
-                    f"S1 to S{elements.dim + 1}"
+                    f"the surface {name} uses the face {side}, but a {shape.kind} has only "
+                    f"S1 to S{len(FACES[shape.kind])}"
                 )
 
-    def _free_faces(self, elements: Elements) -> Elements:
-        """Return the faces of these elements that lie on the boundary of the whole mesh."""
-        dim = self.dim
-        blocks = [elements, *(block for _, block in self.blocks if block.dim == dim)]
-        rows = faces(np.vstack([block.corners for block in blocks]), dim - 1).reshape(-1, dim)
-        own = len(elements.nodes) * (dim + 1)
+    def _free_faces(self, elements: Elements, shape: Shape) -> Elements:
+        """Return the faces of these elements, which have this shape, on the boundary of the whole mesh."""
+        blocks = [elements, *(block for _, block in self.blocks if block.shape == shape)]
+        rows = shape.faces(np.vstack([block.corners for block in blocks]), shape.dim - 1)
+        own = len(elements.nodes) * len(FACES[shape.kind])
         # A free face is listed once among the elements' own and once among those of the mesh.
-        return Elements.simplices(rows[:own][multiplicities(rows)[:own] == 2])
+        is_free = multiplicities(rows)[:own] == 2
+        return Elements.of_shape(shape.face_shape(shape.dim - 1), rows[:own][is_free])

@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rbocp.mesh.shapes import SIMPLICES, Shape, shape_of
+
 # What a user selects a group by: its name or its number.
 Tag = str | int
-# meshio's names for the simplices, by dimension.
-SIMPLEX_KINDS = ("vertex", "line", "triangle", "tetra")
 
 
 class Label(NamedTuple):
@@ -32,27 +32,34 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True)
 class Elements:
-    """Elements of one type, under meshio's name for it. A row of `nodes` indexes the file's points."""
+    """Elements of one type, under meshio's name for it.
+
+    A row of `nodes` indexes the file's points. It starts with the corners, in the order that `shapes` gives.
+    """
 
     kind: str
     dim: int
     nodes: np.ndarray
 
     @classmethod
-    def simplices(cls, nodes: np.ndarray) -> Self:
-        """Return the simplices that have the rows of `nodes` as their corners."""
-        dim = nodes.shape[1] - 1
-        return cls(SIMPLEX_KINDS[dim], dim, nodes)
+    def of_shape(cls, shape: Shape, nodes: np.ndarray) -> Self:
+        """Return the elements of one shape that have the rows of `nodes` as their corners."""
+        return cls(shape.kind, shape.dim, nodes)
 
     @classmethod
     def vertices(cls, nodes: np.ndarray) -> Self:
         """Return one point element for each of these nodes."""
-        return cls.simplices(np.asarray(nodes, dtype=np.int64).reshape(-1, 1))
+        return cls.of_shape(SIMPLICES[0], np.asarray(nodes, dtype=np.int64).reshape(-1, 1))
+
+    @property
+    def shape(self) -> Shape | None:
+        """The shape of the elements, or None if rbocp has no such cells."""
+        return shape_of(self.kind, self.nodes.shape[1])
 
     @property
     def corners(self) -> np.ndarray:
-        """The nodes at the corners of each simplex. Elements of higher order list their other nodes later."""
-        return self.nodes[:, : self.dim + 1]
+        """The nodes at the corners of each element, or all its nodes if it has none of the known shapes."""
+        return self.nodes[:, : self.shape.corner_count] if self.shape else self.nodes
 
     def where(self, chosen: np.ndarray) -> Self:
         """Return the elements that a mask or an array of indices selects."""

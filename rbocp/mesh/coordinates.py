@@ -9,27 +9,31 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rbocp.errors import RbocpError
+from rbocp.mesh.shapes import Shape
 
 # The relative error of a coordinate that was written with 16 digits, and of one that was also rotated.
-_WRITTEN = 1e-15
+WRITTEN = 1e-15
 _TRANSFORMED = 1e-14
 
 
-def own_axes(points: np.ndarray, cells: np.ndarray, name: str) -> np.ndarray:
+def own_axes(points: np.ndarray, cells: np.ndarray, shape: Shape, name: str) -> np.ndarray:
     """Return the axes along which the mesh extends: a mesh in the plane y = 1 has the axes x and z."""
-    dim = cells.shape[1] - 1
+    dim = shape.dim
     if not np.isfinite(points).all():
         raise RbocpError(f"{name} is damaged: some coordinates are not finite")
     if points.shape[1] < dim:
         raise RbocpError(f"{name} has cells of dimension {dim} but only {points.shape[1]} coordinates")
     longest_first = np.argsort(-np.ptp(points, axis=0), kind="stable")
     axes = np.sort(longest_first[:dim])
-    if not all(_is_level(points[:, axis], points[:, axes], cells) for axis in longest_first[dim:]):
-        kind = "lines" if dim == 1 else "triangles"
+    if not all(
+        _is_level(points[:, axis], points[:, axes], cells[:, frame])
+        for axis in longest_first[dim:]
+        for frame in shape.frames
+    ):
         place = "along a coordinate axis" if dim == 1 else "in a coordinate plane"
         group = "Surface" if dim == 1 else "Volume"
         raise RbocpError(
-            f"{name} has only {kind}, and they do not lie {place}. If they bound the domain, add a "
+            f"{name} has only {shape.plural}, and they do not lie {place}. If they bound the domain, add a "
             f"Physical {group} and mesh with `gmsh -{dim + 1}`: Gmsh saves physical groups only"
         )
     return axes
@@ -39,6 +43,7 @@ def _is_level(heights: np.ndarray, points: np.ndarray, cells: np.ndarray) -> boo
     """Tell whether a coordinate is constant, both over the whole mesh and on the scale of each cell.
 
     `heights` is that coordinate of each vertex, and `points` holds those along which the mesh extends.
+    `cells` are simplices.
     """
     roundoff = _TRANSFORMED * max(np.abs(points).max(), np.abs(heights).max())
     if np.ptp(heights) <= roundoff:
@@ -52,26 +57,6 @@ def _is_level(heights: np.ndarray, points: np.ndarray, cells: np.ndarray) -> boo
     return bool(np.all(rise * longest ** (points.shape[1] - 1) <= 1e-3 * np.abs(np.linalg.det(edges))))
 
 
-def check_volumes(points: np.ndarray, cells: np.ndarray, name: str) -> None:
-    """Refuse cells whose size the round-off of their own coordinates could account for."""
-    corners = points[cells]
-    edges = corners[:, 1:] - corners[:, :1]
-    uncertainty = _WRITTEN * np.einsum("cij,cj->c", _cofactor_sizes(edges), np.abs(corners).max(axis=1))
-    flat = np.abs(np.linalg.det(edges)) <= uncertainty
-    if flat.any():
-        place = ", ".join(f"{x:.6g}" for x in corners[flat.argmax()].mean(axis=0))
-        raise RbocpError(f"{name} has {flat.sum()} cells of zero size, the first at ({place}); mesh it again")
-
-
-def _cofactor_sizes(matrices: np.ndarray) -> np.ndarray:
-    """Return |∂ det / ∂ entry| for each entry of each matrix."""
-    if matrices.shape[1] == 1:
-        return np.ones_like(matrices)
-    if matrices.shape[1] == 2:
-        return np.abs(matrices[:, ::-1, ::-1])
-    return np.abs(np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]]))
-
-
 def count_twins(points: np.ndarray, boundary: np.ndarray, cells: np.ndarray) -> int:
     """Count the vertices in `boundary` that lie on an earlier one, as seen from the edges that meet there."""
     near = cells[np.isin(cells, boundary).any(axis=1)]
@@ -83,7 +68,7 @@ def count_twins(points: np.ndarray, boundary: np.ndarray, cells: np.ndarray) -> 
     shortest = shortest[boundary]
     places = points[boundary]
     # Two vertices are twins if each is within the other's reach, a tiny part of its shortest edge.
-    reach = np.minimum(1e-6 * shortest + _WRITTEN * np.abs(places).max(axis=1), 0.1 * shortest)
+    reach = np.minimum(1e-6 * shortest + WRITTEN * np.abs(places).max(axis=1), 0.1 * shortest)
     neighbours = KDTree(places).query_ball_point(places, reach)
     return sum(
         any(
@@ -92,6 +77,18 @@ def count_twins(points: np.ndarray, boundary: np.ndarray, cells: np.ndarray) -> 
         )
         for vertex, found in enumerate(neighbours)
     )
+
+
+def count_hanging(points: np.ndarray, edges: np.ndarray) -> int:
+    """Count the vertices that end one of `edges` inside a longer one, which starts at the same vertex."""
+    starts, ends = np.vstack([edges, edges[:, ::-1]]).T
+    steps = points[ends] - points[starts]
+    lengths = np.linalg.norm(steps, axis=1)
+    # Two rows are near each other if their edges leave one vertex in one direction.
+    rays = KDTree(np.column_stack([starts, steps / lengths[:, None]]))
+    pairs = rays.query_pairs(1e-5, output_type="ndarray")
+    shorter, longer = np.take_along_axis(pairs, lengths[pairs].argsort(axis=1), axis=1).T
+    return len(np.unique(ends[shorter[lengths[shorter] < 0.99 * lengths[longer]]]))
 
 
 def match_points(points: np.ndarray, mesh_points: np.ndarray) -> np.ndarray:

@@ -11,22 +11,22 @@ from xml.parsers import expat
 
 import numpy as np
 
-from rbocp.control.rows import faces
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements
 from rbocp.mesh.dolfin_numbering import numbered_entities
+from rbocp.mesh.shapes import BOXES, SIMPLICES, SUPPORTED, Shape
 from rbocp.mesh.tag_arrays import TagArray, add_groups, tag_arrays
 from rbocp.mesh.text import open_text
 
 # The region files of NAME.xml are NAME_physical_region.xml and so on. `meshio convert` writes the last.
 _SIBLINGS = ("physical_region", "facet_region", "gmsh:physical")
-_CORNERS = {"interval": 2, "triangle": 3, "tetrahedron": 4}
+_SHAPES = {shape.name: shape for shape in (*SIMPLICES[1:], *BOXES.values())}
 # The attributes of the XML elements that make up the long lists.
 _COLUMNS = {
     "vertex": ("index", "x", "y", "z"),
     "entity": ("index", "value"),
     "value": ("cell_index", "local_entity", "value"),
-    **{name: ("index", "v0", "v1", "v2", "v3")[: count + 1] for name, count in _CORNERS.items()},
+    **{name: ("index", *(f"v{i}" for i in range(shape.corner_count))) for name, shape in _SHAPES.items()},
 }
 _FUNCTIONS = ("mesh_function", "meshfunction", "mesh_value_collection")
 # DOLFIN gives an entity without a value the largest unsigned integer.
@@ -80,9 +80,9 @@ class _Section:
 def read_dolfin(path: Path, tag_files: Sequence[Path]) -> Contents:
     """Read a mesh with the tags in `tag_files`, and in other dimensions with its own and those beside it."""
     sections = _sections(path)
-    contents = _mesh(path, sections)
+    contents, shape = _mesh(path, sections)
     contents.tags_are_separate = bool(tag_files)
-    reader = _TagReader(contents, _stem(path))
+    reader = _TagReader(contents, shape, _stem(path))
     given = [function for file in tag_files for function in _functions_of_tag_file(file)]
     found = _functions(sections) + _functions_beside(path, tag_files, contents.warnings)
 
@@ -157,20 +157,26 @@ def _sections(path: Path) -> list[_Section]:
     return sections
 
 
-def _mesh(path: Path, sections: list[_Section]) -> Contents:
-    """Return the points and the cells of a file, and raise unless it holds a mesh of simplices."""
+def _mesh(path: Path, sections: list[_Section]) -> tuple[Contents, Shape]:
+    """Return the points and the cells of a file with their shape, and raise unless it holds a mesh."""
     by_tag = {section.tag: section for section in sections}
     if "mesh" not in by_tag:
         if _functions(sections):
             raise RbocpError(f"{path} holds tags and no mesh; use read_mesh(MESH, tags={path.name!r})")
         raise RbocpError(f"{path} is not a DOLFIN XML mesh: it has <{sections[0].tag}> and no <mesh>")
     cell_type = by_tag["mesh"].attributes.get("celltype", "triangle")
-    if cell_type not in _CORNERS:
-        raise RbocpError(f"{path} has {cell_type} cells; rbocp needs intervals, triangles or tetrahedra")
+    if cell_type not in _SHAPES:
+        raise RbocpError(f"{path} has {cell_type} cells; rbocp needs {SUPPORTED}")
     if not all(tag in by_tag and by_tag[tag].texts for tag in ("vertices", "cells")):
         raise RbocpError(f"{path} has no vertices or no cells; write the mesh again")
-    cells = Elements.simplices(by_tag["cells"].by_index().astype(np.int64))
-    return Contents(by_tag["vertices"].by_index().astype(float), [cells])
+    if by_tag["cells"].entry != cell_type:
+        raise RbocpError(
+            f"{path} is damaged: it declares {cell_type} cells and has <{by_tag['cells'].entry}>"
+        )
+    shape = _SHAPES[cell_type]
+    # DOLFIN lists the vertices of a box in tensor order.
+    cells = Elements.of_shape(shape, shape.switch_order(by_tag["cells"].by_index().astype(np.int64)))
+    return Contents(by_tag["vertices"].by_index().astype(float), [cells]), shape
 
 
 def _functions(sections: list[_Section]) -> list[_Section]:
@@ -189,8 +195,9 @@ def _functions_of_tag_file(path: Path) -> list[_Section]:
 class _TagReader:
     """Places the values of mesh functions on the entities of one mesh."""
 
-    def __init__(self, contents: Contents, mesh_name: str) -> None:
+    def __init__(self, contents: Contents, shape: Shape, mesh_name: str) -> None:
         self.contents = contents
+        self.shape = shape
         self.mesh_name = mesh_name
         self.cells = contents.elements[0].nodes
         # This is the tag of each cell, as far as it is known.
@@ -206,9 +213,15 @@ class _TagReader:
         """Return the function as an array of tags, or nothing if its values are none."""
         path = function.path
         dim = function.dimension()
-        mesh_dim = self.cells.shape[1] - 1
+        mesh_dim = self.shape.dim
         if dim > mesh_dim:
             raise RbocpError(f"the tags do not fit the mesh: {path} has dimension {dim}, the mesh {mesh_dim}")
+        if self.shape.is_box and dim < mesh_dim and (dim > 0 or function.entry == "value"):
+            raise RbocpError(
+                f"{path} marks entities of dimension {dim} by DOLFIN's numbering within {self.shape.plural}, "
+                "which depends on its version; write the mesh and the tags with DOLFIN's XDMFFile, or read "
+                "the mesh that they were converted from"
+            )
         try:
             place = self._by_cell if function.entry == "value" else self._by_index
             nodes, values = place(function, dim)
@@ -220,7 +233,8 @@ class _TagReader:
         name = _stem(path).removeprefix(f"{self.mesh_name}_")
         if name == self.mesh_name:
             name = function.attributes.get("name", "domains")
-        return tag_arrays(name, [Elements.simplices(nodes[is_set])], values[is_set], self.contents.warnings)
+        elements = Elements.of_shape(self.shape.face_shape(dim), nodes[is_set])
+        return tag_arrays(name, [elements], values[is_set], self.contents.warnings)
 
     def _by_cell(self, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the vertices and the value of each entry that names a cell and an entity within it."""
@@ -228,7 +242,8 @@ class _TagReader:
         cell = rows[:, 0].astype(np.int64)
         local = rows[:, 1].astype(np.int64)
         values = _numbers(rows[:, 2])
-        entities = faces(self.cells, dim)
+        entities = self.shape.faces(self.cells, dim)
+        entities = entities.reshape(len(self.cells), -1, entities.shape[1])
         if (
             min(cell.min(), local.min()) < 0
             or cell.max() >= len(entities)
@@ -246,7 +261,7 @@ class _TagReader:
     def _by_index(self, function: _Section, dim: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the vertices and the value of each entry that names an entity by DOLFIN's index of it."""
         values = _numbers(function.by_index()[:, 0])
-        if 0 < dim < self.cells.shape[1] - 1:
+        if 0 < dim < self.shape.dim:
             return numbered_entities(self.cells, dim, values, self.regions, str(function.path)), values
         nodes = self.cells if dim else np.arange(len(self.contents.points))[:, None]
         if len(values) != len(nodes):

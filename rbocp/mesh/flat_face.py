@@ -1,7 +1,7 @@
 """Notice a mesh that is only a flat face, or a straight edge, of the model that it was made from.
 
 Gmsh saves physical groups only. A solid with one Physical Surface and no Physical Volume thus gives a sound
-mesh of triangles, and only the rest of the file tells that more was meant.
+plane mesh, and only the rest of the file tells that more was meant.
 """
 
 import numpy as np
@@ -37,13 +37,13 @@ def _beyond_the_plane(contents: Contents, used: np.ndarray, normal: int) -> str:
     # A solid has several nodes outside any of its faces. A single one is a stray construction point.
     outside = np.count_nonzero(np.abs(contents.points[:, normal] - level) > tolerance)
     if outside > 1:
-        return f"{outside} of its nodes lie outside the plane of its triangles"
+        return f"{outside} of its nodes lie outside the plane of its cells"
     model = contents.gmsh_model
     if model is None:
         return ""
     if model.surface_centres is not None:
         leaves = np.any(np.abs(model.surface_centres[:, normal] - level) > tolerance)
-        return "its model has surfaces outside the plane of its triangles" if leaves else ""
+        return "its model has surfaces outside the plane of its cells" if leaves else ""
     if normal != 2 or abs(level) > tolerance:
         return f"it lies in the plane {'xyz'[normal]} = {level:.6g}"
     return ""

@@ -10,6 +10,7 @@ from rbocp.mesh.dolfin_file import read_dolfin
 from rbocp.mesh.gmsh_file import is_gmsh, read_gmsh
 from rbocp.mesh.med_file import read_med
 from rbocp.mesh.meshio_file import meshio_format, read_with_meshio
+from rbocp.mesh.meshio_internals import further_cell_types
 from rbocp.mesh.text import suffix_of
 from rbocp.mesh.xdmf_file import read_xdmf
 
@@ -26,7 +27,8 @@ _ADVICE = {
 def read_contents(path: Path, tag_files: Sequence[Path]) -> Contents:
     """Read a file of any format. Gmsh's is known by its content, and the others by their suffix."""
     try:
-        return _read(path, tag_files)
+        with further_cell_types():
+            return _read(path, tag_files)
     except (RbocpError, MemoryError):
         raise
     except Exception as error:

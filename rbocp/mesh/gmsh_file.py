@@ -119,6 +119,11 @@ class _Reader:
         stream.seek(0)
         if not stream.skip_section():
             return RbocpError(f"{self.path} is truncated: it ends inside the section ${stream.section[:40]}")
+        if stream.section == "Elements" and isinstance(error, KeyError):
+            return RbocpError(
+                f"{self.path} is damaged, or has elements of a type that meshio does not know "
+                f"({error.args[0]}); save it with Mesh.ElementOrder = 1"
+            )
         cause = str(error)[:200] or type(error).__name__
         return RbocpError(f"{self.path} is damaged: the section ${stream.section} cannot be read ({cause})")
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements, GmshModel, Label
+from rbocp.mesh.shapes import SUPPORTED
 from rbocp.mesh.tag_arrays import TagArray, add_groups, is_bookkeeping, tag_arrays
 
 # The kind and dimension of an element, by the start of MED's name for its type.
@@ -70,9 +71,7 @@ def _elements(path: Path, med_type: str, entry: h5py.Group) -> Elements:
     for start, (kind, dim) in _KINDS.items():
         if med_type.startswith(start):
             return Elements(kind, dim, _table(entry["NOD"]).astype(np.int64) - 1)
-    raise RbocpError(
-        f"{path} has elements of the type {med_type}; rbocp needs intervals, triangles or tetrahedra"
-    )
+    raise RbocpError(f"{path} has elements of the type {med_type}; rbocp needs {SUPPORTED}")
 
 
 def _families(section: h5py.Group) -> dict[tuple[bool, int], list[str]]:

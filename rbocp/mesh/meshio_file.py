@@ -4,6 +4,7 @@ import contextlib
 import io
 import itertools
 import re
+import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -15,10 +16,22 @@ import numpy as np
 from rbocp.errors import RbocpError
 from rbocp.mesh.contents import Contents, Elements, GmshModel, Label
 from rbocp.mesh.coordinates import match_points
+from rbocp.mesh.nastran_cards import with_plain_boxes
+from rbocp.mesh.shapes import BOXES
 from rbocp.mesh.tag_arrays import TagArray, add_groups, is_bookkeeping, required, tag_arrays
-from rbocp.mesh.text import filled_lines, read_text, suffix_of, temporary_file
+from rbocp.mesh.text import filled_lines, first_bytes, read_text, suffix_of, temporary_file
 
 _TEXT_FORMATS = {"nastran", "netgen", "su2", "avsucd", "off", "obj", "tecplot", "permas"}
+# These are headers for which meshio needs an older version, with that version.
+_OLDER_VERSIONS = {
+    # DOLFINx writes version 2, and so does VTK for Lagrange hexahedra. Only their nodes on edges differ.
+    "vtu": (re.compile(rb"""(<VTKFile[^>]*\sversion=["'])2\.\d"""), rb"\g<1>1.0"),
+    # Version 5.1 differs in its lists of cells, which a structured grid does not have.
+    "vtk": (
+        re.compile(rb"(Version )5\.1(?=\s(?:.*\n){1,6}\s*DATASET\s+(?:STRUCTURED|RECTILINEAR))"),
+        rb"\g<1>4.2",
+    ),
+}
 
 
 def meshio_format(path: Path) -> str | None:
@@ -118,17 +131,30 @@ def _source(path: Path, name: str) -> Iterator[str | IO[Any]]:
             io.TextIOWrapper(io.BufferedReader(_FiniteFile(copy)), encoding="utf-8") as finite,
         ):
             yield finite if name in _TEXT_FORMATS else str(copy)
+    elif name == "vtk" or (name == "vtu" and _OLDER_VERSIONS[name][0].search(first_bytes(path, 4096))):
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder, f"mesh.{name}")
+            # Gmsh ends a binary file without the line end that meshio expects.
+            copy.write_bytes(_with_older_version(path.read_bytes(), name) + b"\n")
+            yield str(copy)
     else:
         yield str(path)
+
+
+def _with_older_version(data: bytes, name: str) -> bytes:
+    """Return a VTK or VTU file under a version that meshio reads, where that means the same."""
+    header, older = _OLDER_VERSIONS[name]
+    return header.sub(older, data[:4096], count=1) + data[4096:]
 
 
 def _mended_text(path: Path, name: str) -> Iterable[str]:
     """Return the text of a file, in pieces, as meshio's reader of the format `name` expects it."""
     if name == "nastran":  # Gmsh does not write the line that begins the bulk data.
-        text = read_text(path)
+        text = with_plain_boxes(read_text(path))
         return [text if "BEGIN BULK" in text else f"BEGIN BULK\n{text}"]
-    # The title of a VTK file is a line of its own, also if it is blank.
-    return [read_text(path).lstrip()] if name == "vtk" else filled_lines(path)
+    if name == "vtk":  # Its title is a line of its own, also if it is blank.
+        return [_with_older_version(read_text(path).lstrip().encode(), name).decode()]
+    return filled_lines(path)
 
 
 def _is_text(path: Path, name: str) -> bool:
@@ -162,13 +188,19 @@ def _check_tetgen(path: Path) -> None:
 
 def _blocks(mesh: meshio.Mesh) -> list[Elements]:
     """Return the elements of the mesh, one entry for each of meshio's blocks."""
+    return [_block(block) for block in mesh.cells]
+
+
+def _block(block: meshio.CellBlock) -> Elements:
+    """Return the elements of one of meshio's blocks."""
     # The faces of polyhedra form no array. Such cells are refused, and need only be counted.
-    return [
-        Elements(block.type, block.dim, np.zeros((len(block), 1), dtype=np.int64))
-        if block.type.startswith("polyhedron")
-        else Elements(block.type, block.dim, block.data.astype(np.int64))
-        for block in mesh.cells
-    ]
+    if block.type.startswith("polyhedron"):
+        return Elements(block.type, block.dim, np.zeros((len(block), 1), dtype=np.int64))
+    nodes = block.data.astype(np.int64)
+    # These two are the only cells that VTK lists in tensor order.
+    if block.type in ("pixel", "voxel"):
+        return Elements.of_shape(BOXES[block.dim], BOXES[block.dim].switch_order(nodes))
+    return Elements(block.type, block.dim, nodes)
 
 
 def _arrays(mesh: meshio.Mesh, messages: list[str]) -> Iterator[TagArray]:

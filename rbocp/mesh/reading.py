@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,17 +14,20 @@ import numpy as np
 
 from rbocp.control.rows import find_rows
 from rbocp.errors import RbocpError
+from rbocp.mesh.checked_mesh import CheckedMesh, checked_mesh
 from rbocp.mesh.contents import Label
 from rbocp.mesh.domain import Domain
 from rbocp.mesh.groups import Group
-from rbocp.mesh.simplices import Simplices, simplices
+from rbocp.mesh.shapes import Shape
 from rbocp.mesh.text import first_bytes
 from rbocp.parallel import collective, guarded
 
 File = str | os.PathLike[str]
 
 
-def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Sequence[File] = ()) -> Domain:
+def read_mesh(
+    path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Sequence[File] = (), element: Any = ("P", 1)
+) -> Domain:
     """Read a mesh file with its groups of cells, facets, edges and points.
 
     The elements of highest dimension are the cells. Unused nodes are dropped, and so are constant
@@ -33,13 +37,17 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
     Parameters
     ----------
     path : str or os.PathLike
-        A mesh of intervals, triangles or tetrahedra from Gmsh (format 2.2 or 4.1), or in XDMF, DOLFIN XML,
-        Abaqus, MED, VTU or another format that meshio reads. Except for Gmsh, the suffix tells the format.
+        A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra from Gmsh (format 2.2 or 4.1),
+        or in XDMF, DOLFIN XML, Abaqus, MED, VTU or another format that meshio reads. Except for Gmsh, the
+        suffix tells the format.
     comm : mpi4py.MPI.Comm, default MPI.COMM_WORLD
         The ranks that share the mesh.
     tags : str, os.PathLike or a sequence of them, default ()
         Further files with the tags of an XDMF, DOLFIN XML or VTU mesh. The files ``NAME_physical_region.xml``
         and ``NAME_facet_region.xml`` beside ``NAME.xml`` are found without it.
+    element : tuple or Basix element, default ("P", 1)
+        The state's element, as DOLFINx's ``functionspace`` takes it, such as ``("P", 2)`` or
+        ``("P", 1, (3,))``.
 
     Returns
     -------
@@ -49,8 +57,9 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
     Raises
     ------
     RbocpError
-        If a file is missing, truncated or of an unknown format, if the cells are no simplices, have zero size
-        or form a curved surface, or if the files in ``tags`` do not fit the mesh.
+        If a file is missing, truncated or of an unknown format, or if the files in ``tags`` do not fit the
+        mesh. If the cells have several shapes or another shape, have zero size, are collapsed, twisted or
+        not convex, or form a curved surface.
 
     Warns
     -----
@@ -87,33 +96,32 @@ def read_mesh(path: File, comm: MPI.Comm = MPI.COMM_WORLD, *, tags: File | Seque
             whole = _load(_existing(path), [_existing(file) for file in tag_files])
             for warning in whole.warnings:
                 warnings.warn(f"{path} {warning}", stacklevel=2)
-    labelled = comm.bcast(whole.groups if whole else None)
+    shape, labelled = comm.bcast((whole.shape, whole.groups) if whole else None)
     with guarded(comm):
-        return _distributed(comm, whole, labelled, Path(path).name)
+        mesh = _distributed(comm, whole, shape)
+        dim = shape.dim
+        groups = [_local_groups(mesh, shape.face_shape(each), labelled[each]) for each in range(dim + 1)]
+        return Domain(
+            mesh,
+            cells=groups[dim],
+            facets=groups[dim - 1],
+            edges=groups[1] if dim == 3 and groups[1] else None,
+            points=groups[0] if dim > 1 else None,
+            element=element,
+            name=Path(path).name,
+        )
 
 
-def _distributed(
-    comm: MPI.Comm, whole: Simplices | None, labelled: list[dict[Label, np.ndarray]], name: str
-) -> Domain:
-    """Share out the mesh that rank 0 holds as `whole`. `labelled` are its groups, by dimension."""
-    dim = len(labelled) - 1
-    mesh = dolfinx.mesh.create_mesh(
+def _distributed(comm: MPI.Comm, whole: CheckedMesh | None, shape: Shape) -> dolfinx.mesh.Mesh:
+    """Share out the mesh that rank 0 holds as `whole`."""
+    return dolfinx.mesh.create_mesh(
         comm,
-        whole.cells if whole else np.empty((0, dim + 1), dtype=np.int64),
-        basix.ufl.element("Lagrange", ("interval", "triangle", "tetrahedron")[dim - 1], 1, shape=(dim,)),
-        whole.points if whole else np.empty((0, dim)),
+        whole.cells if whole else np.empty((0, shape.corner_count), dtype=np.int64),
+        basix.ufl.element("Lagrange", shape.name, 1, shape=(shape.dim,)),
+        whole.points if whole else np.empty((0, shape.dim)),
         dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
         if comm.size > 1
         else None,
-    )
-    groups = [_local_groups(mesh, each, labelled[each]) for each in range(dim + 1)]
-    return Domain(
-        mesh,
-        cells=groups[dim],
-        facets=groups[dim - 1],
-        edges=groups[1] if dim == 3 and groups[1] else None,
-        points=groups[0] if dim > 1 else None,
-        name=name,
     )
 
 
@@ -134,33 +142,34 @@ def _existing(file: File) -> Path:
     return path
 
 
-def _load(path: Path, tag_files: list[Path]) -> Simplices:
+def _load(path: Path, tag_files: list[Path]) -> CheckedMesh:
     """Return the checked mesh of a file. Only this needs meshio and h5py, so they are imported here."""
     try:
         from rbocp.mesh.formats import read_contents
     except ImportError as error:
         raise RbocpError(f"read_mesh needs meshio 5.3 and h5py ({error}); pip install meshio h5py") from error
-    return simplices(read_contents(path, tag_files), str(path))
+    return checked_mesh(read_contents(path, tag_files), str(path))
 
 
-def _local_groups(mesh: dolfinx.mesh.Mesh, dim: int, members: dict[Label, np.ndarray]) -> list[Group]:
-    """Return the groups of one dimension with this rank's entities. `members` is as in `Simplices.groups`."""
+def _local_groups(mesh: dolfinx.mesh.Mesh, shape: Shape, members: dict[Label, np.ndarray]) -> list[Group]:
+    """Return the groups of one shape with this rank's entities. `members` is as in `CheckedMesh.groups`."""
     if not members:
         return []
-    if dim == mesh.topology.dim:
+    if shape.dim == mesh.topology.dim:
         original = mesh.topology.original_cell_index
         entities = [np.flatnonzero(np.isin(original, cells)) for cells in members.values()]
     else:
-        entities = [rows[rows >= 0] for rows in find_rows(_vertices(mesh, dim), list(members.values()))]
+        entities = [rows[rows >= 0] for rows in find_rows(_vertices(mesh, shape), list(members.values()))]
     return [Group(label, found) for label, found in zip(members, entities, strict=True)]
 
 
-def _vertices(mesh: dolfinx.mesh.Mesh, dim: int) -> np.ndarray:
+def _vertices(mesh: dolfinx.mesh.Mesh, shape: Shape) -> np.ndarray:
     """Return the sorted vertices of each local entity, in the numbering that the mesh was made from."""
+    dim = shape.dim
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(dim, 0)
     corners = topology.connectivity(topology.dim, 0).array
     original = np.empty(corners.max(initial=-1) + 1, dtype=np.int64)
     original[corners] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0].ravel()]
-    return np.sort(original[topology.connectivity(dim, 0).array].reshape(-1, dim + 1), axis=1)
+    return np.sort(original[topology.connectivity(dim, 0).array].reshape(-1, shape.corner_count), axis=1)

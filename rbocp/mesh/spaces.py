@@ -98,7 +98,7 @@ def fixed_places(space: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> np.nda
         expected = compiled_object(space.sub(path[0]) if is_part else space)
         if (
             own.mesh is not expected.mesh
-            or own.element != expected.element
+            or own.element.signature != expected.element.signature
             or not np.array_equal(own.dofmap.map(), expected.dofmap.map())
         ):
             raise RbocpError("a Dirichlet condition belongs to another space than the form a")

@@ -140,4 +140,6 @@ def _add_dimension(contents: Contents, dim: int, arrays: list[TagArray], share_n
 
 def _distinct(parts: list[Elements]) -> np.ndarray:
     """Return the corners of the elements in a form that depends on neither their order nor repetitions."""
-    return np.unique(np.sort(np.vstack([part.corners for part in parts]), axis=1), axis=0)
+    width = max(part.corners.shape[1] for part in parts)
+    rows = [np.pad(part.corners, [(0, 0), (0, width - part.corners.shape[1])], "maximum") for part in parts]
+    return np.unique(np.sort(np.vstack(rows), axis=1), axis=0)

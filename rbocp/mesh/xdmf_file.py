@@ -19,6 +19,7 @@ from rbocp.mesh.meshio_internals import (
     xdmf_idx_to_meshio_type,
     xdmf_to_meshio_type,
 )
+from rbocp.mesh.shapes import SUPPORTED
 from rbocp.mesh.tag_arrays import TagArray, add_groups, required, tag_arrays
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
@@ -115,7 +116,7 @@ def _blocks(path: Path, root: ElementTree.Element, topology: ElementTree.Element
     """Return the elements of a <Topology>, in runs of one kind."""
     name = topology.get("TopologyType") or topology.get("Type") or ""
     if name.lower() not in ("mixed", *_KINDS):
-        raise RbocpError(f"{path} has the topology {name!r}; rbocp needs intervals, triangles or tetrahedra")
+        raise RbocpError(f"{path} has the topology {name!r}; rbocp needs {SUPPORTED}")
     numbers = _array(path, root, topology).astype(np.int64)
     if name.lower() == "mixed":
         elements = _mixed_elements(numbers.ravel().tolist())

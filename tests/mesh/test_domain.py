@@ -128,7 +128,8 @@ MISTAKES = {
     "not finite": lambda d: d.dirichlet(lambda x: np.where(x[0] + x[1] == 0, np.nan, 1)),
     "combine conditions": lambda d: Domain(d.mesh, cells={"a": lambda x: x[0] > 0 and x[1] > 0}),
     "True or False": lambda d: Domain(d.mesh, facets={"a": lambda x: x[0] - 0.3}),
-    "quadrilateral cells": lambda d: square(cell_type=mesh.CellType.quadrilateral),
+    "prism cells": lambda d: Domain(mesh.create_unit_cube(d.mesh.comm, 2, 2, 2, mesh.CellType.prism)),
+    "knows no element": lambda d: Domain(d.mesh, element="quadratic"),
 }
 
 

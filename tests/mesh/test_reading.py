@@ -181,7 +181,7 @@ def test_refusals_reach_every_rank(folder):
     on_root(WORLD, (folder / "empty.msh").touch)
     refused("is empty", folder / "empty.msh")
     refused("add a Physical Surface", from_gmsh(folder, BLOCKS))
-    refused("quadrilateral.*Recombine", from_gmsh(folder, BLOCKS + SURFACES + "Mesh.RecombineAll = 1;"))
+    refused("quadrilateral.*Recombine", from_gmsh(folder, BLOCKS + SURFACES + "Recombine Surface{1};"))
     refused("format 4, not", from_gmsh(folder, BLOCKS + SURFACES, 4.0))
     refused("SaveParametric", from_gmsh(folder, BLOCKS + SURFACES + "Mesh.SaveParametric = 1;"))
     refused("neither a Gmsh mesh", folder / "m.geo")
