@@ -70,12 +70,13 @@ examples:
 Draw a solution, the domain, or how a model was built, as PNG files.
 
 Without --only it draws every picture that applies, except the response over the parameters.
-Without --mu it takes the reference parameter.
+Without --mu it takes the reference parameter. Of a vector-valued state it draws the magnitude.
 
 examples:
   rbocp plot block.npz
   rbocp plot graetz.npz --mu peclet=18 length=1.2 --only control state -o pictures
   rbocp plot graetz.npz --only response --over peclet --bound tight
+  rbocp plot bracket --only state --component 2 --deform
   rbocp plot my_problem.py --only domain
 """,
 }

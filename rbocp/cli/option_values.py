@@ -20,6 +20,11 @@ def seed(text: str) -> int:
     return count(text, least=0)
 
 
+def component(text: str) -> int:
+    """Read the number of a vector's component, counted from 0."""
+    return count(text, least=0)
+
+
 def counts(text: str) -> list[int]:
     """Read one or more counts, as in 30, 30x20 or 30,20."""
     return [count(part.strip()) for part in text.replace("x", ",").split(",")]
@@ -31,6 +36,14 @@ def tolerance(text: str) -> float:
         if 0 < float(text) < math.inf:
             return float(text)
     raise ArgumentTypeError(f"expected a number > 0 such as 1e-6, got {text!r}")
+
+
+def scale(text: str) -> float:
+    """Read a finite number."""
+    with suppress(ValueError):
+        if math.isfinite(float(text)):
+            return float(text)
+    raise ArgumentTypeError(f"expected a number such as 20, or nothing for a scale that fits; got {text!r}")
 
 
 def named_tolerance(text: str) -> tuple[str, float]:

@@ -12,7 +12,7 @@ from rbocp import __version__
 from rbocp.certificates.registry import BOUNDS
 from rbocp.cli import petsc, ranks
 from rbocp.cli.help_texts import HELP
-from rbocp.cli.option_values import count, counts, keyword, named_tolerance, seed, tolerance
+from rbocp.cli.option_values import component, count, counts, keyword, named_tolerance, scale, seed, tolerance
 
 # What `rbocp plot` draws. Each is the name of a function in rbocp.plotting.
 FIELDS = ("state", "adjoint", "control", "active_set")
@@ -189,6 +189,18 @@ def _declare_plot(parser: _Parser) -> None:
         "--only", action="extend", nargs="+", choices=pictures, metavar="PICTURE", help=", ".join(pictures)
     )
     _add_shared(parser, "--mu", "--extrapolate", "-o --output")
+    vectors = parser.add_argument_group("the pictures state and adjoint", "These options are for vectors.")
+    vectors.add_argument(
+        "--component", type=component, metavar="INDEX", help="counted from 0 (default: the magnitude)"
+    )
+    vectors.add_argument(
+        "--deform",
+        nargs="?",
+        const=True,
+        type=scale,
+        metavar="SCALE",
+        help="move the domain by SCALE times the field; without SCALE, by enough to see it well",
+    )
     response = parser.add_argument_group("the picture response", "It is drawn only where --only names it.")
     response.add_argument("--quantity", default="cost", metavar="NAME", help="cost (default), or an output")
     response.add_argument("--over", nargs="+", metavar="NAME", help="the one or two parameters that vary")

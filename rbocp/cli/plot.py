@@ -47,7 +47,12 @@ def _pictures(options: argparse.Namespace, solver: Any, charts: Sequence[str]) -
         solution = solver.solve(mu, extrapolate=options.extrapolate)
         arguments |= {name: [solution] for name in FIELDS}
     arguments["response"] = [solver, options.quantity]
-    keywords = {"response": {"over": options.over, "mu": mu, "bound": options.bound}}
+    for_vectors = {"component": options.component, "deform": options.deform}
+    keywords = {
+        "state": for_vectors,
+        "adjoint": for_vectors,
+        "response": {"over": options.over, "mu": mu, "bound": options.bound},
+    }
     return {
         Path(options.output, f"{name}.png"): partial(
             getattr(rbocp.plotting, name), *arguments[name], **keywords.get(name, {})

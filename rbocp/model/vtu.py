@@ -1,7 +1,8 @@
 """A solution as one VTU file, for ParaView. docs/command-line.md lists its arrays.
 
-Where a control acts, its pieces stand in for the mesh's cells. All three fields are affine on each piece, so
-the file holds them exactly.
+For a linear element, a control's pieces stand in for the mesh's cells where it acts, since all three fields
+are affine on each piece. For any other, the file has all the cells, and the pieces lie over them. Either way
+it holds the fields exactly.
 """
 
 import base64
@@ -15,8 +16,11 @@ import numpy as np
 
 from rbocp.control.channel import FieldPart, VectorPart
 from rbocp.control.rows import is_among
+from rbocp.discrete.element import Element
 from rbocp.discrete.solution import DiscreteSolution
+from rbocp.discrete.space import Space
 from rbocp.files import atomic_write
+from rbocp.model.vtk_cells import cell_type, in_vtk_order
 
 logger = logging.getLogger(__name__)
 
@@ -32,19 +36,21 @@ _OTHER_FORMATS = {
 }
 _OTHER_SUFFIXES = {f".{suffix}" for suffixes in _OTHER_FORMATS.values() for suffix in suffixes.split()}
 
-# VTK's vertex, line, triangle and tetrahedron, by their number of corners.
-_CELL_TYPES = np.array([0, 1, 3, 5, 10], np.uint8)
 _NUMBER_TYPES = {"f8": "Float64", "i8": "Int64", "i4": "Int32", "u1": "UInt8"}
 
 
-# The columns of a node: three coordinates, and then these.
-STATE, ADJOINT, CONTROL, COLUMNS = range(3, 7)
+# The columns of a node are three coordinates, the components of state and adjoint, and the control.
+FIELDS = slice(3, -1)
+CONTROL = -1
+# A point outside the domain gets its values from the best of this many nearest cells.
+NEAREST = 8
 
 
 class _Block(NamedTuple):
-    """Simplices of one dimension: the pieces of one control, or the cells on which none acts."""
+    """Cells of one kind: the pieces of one control, or cells of the mesh."""
 
-    corners: np.ndarray  # [simplex, corner, column]
+    element: Element
+    nodes: np.ndarray  # [cell, point, column], in the element's order
     active: np.ndarray
     part: int  # the control's index, or −1
     overlay: bool  # whether other cells cover the same place
@@ -53,13 +59,18 @@ class _Block(NamedTuple):
 def write_solution(
     solution: DiscreteSolution, state: np.ndarray, adjoint: np.ndarray, path: str | os.PathLike[str]
 ) -> None:
-    """Write a solution atomically, as VTU whatever the name. `state` and `adjoint` are at the vertices."""
+    """Write a solution atomically, as VTU whatever the name. `state` and `adjoint` are at the points."""
+    coordinates = solution.mesh.points.shape[1]
     blocks = _blocks(solution, state, adjoint)
-    for block in blocks:
-        _orient(block.corners, solution.mesh.points.shape[1])
-    nodes, connectivity = _merged(np.concatenate([block.corners.reshape(-1, COLUMNS) for block in blocks]))
-    counts = [len(block.corners) for block in blocks]
-    sizes = np.repeat([block.corners.shape[1] for block in blocks], counts)
+    ordered = [in_vtk_order(block.element, block.nodes, coordinates) for block in blocks]
+    nodes, connectivity = _merged(np.concatenate([cells.reshape(-1, cells.shape[2]) for cells in ordered]))
+    counts = [len(block.nodes) for block in blocks]
+    sizes = np.repeat([block.nodes.shape[1] for block in blocks], counts)
+    types = np.repeat([cell_type(block.element) for block in blocks], counts).astype(np.uint8)
+    fields = np.hsplit(nodes[:, FIELDS], 2)
+    if state.shape[1:] == (2,) and coordinates == 2:
+        # ParaView takes only three components for a vector.
+        fields = [np.pad(field, ((0, 0), (0, 1))) for field in fields]
 
     facts = {
         "cost": np.array([solution.optimum.cost]),
@@ -73,8 +84,8 @@ def write_solution(
     }
     sections = {
         "Points": {"points": nodes[:, :3]},
-        "Cells": {"connectivity": connectivity, "offsets": np.cumsum(sizes), "types": _CELL_TYPES[sizes]},
-        "PointData": {"state": nodes[:, STATE], "adjoint": nodes[:, ADJOINT]},
+        "Cells": {"connectivity": connectivity, "offsets": np.cumsum(sizes), "types": types},
+        "PointData": {"state": fields[0], "adjoint": fields[1]},
     }
     if any(block.part >= 0 for block in blocks):
         sections["PointData"]["control"] = nodes[:, CONTROL]
@@ -109,7 +120,8 @@ def _warn_of_other_format(path: Path) -> None:
 
 
 def _blocks(solution: DiscreteSolution, state: np.ndarray, adjoint: np.ndarray) -> list[_Block]:
-    """Return the cells on which no control acts, and then the pieces of each control that is a field."""
+    """Return the cells that no pieces stand in for, and then the pieces of each control that is a field."""
+    space = solution.operators.space
     points, cells = solution.mesh
     in_3d = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     nodal = np.column_stack([in_3d, state, adjoint, np.zeros(len(points))])
@@ -121,22 +133,55 @@ def _blocks(solution: DiscreteSolution, state: np.ndarray, adjoint: np.ndarray) 
             continue
         pieces = part.pieces(carried=nodal)
         pieces.points[:, :, CONTROL] = pieces.values
-        overlay = simplices.shape[1] < cells.shape[1]
+        if not space.element.is_linear:
+            pieces.points[:, :, FIELDS] = _fields_at(pieces.points, space, nodal)
+        overlay = simplices.shape[1] < cells.shape[1] or not space.element.is_linear
         if not overlay:
             covered = is_among(cells, simplices)
             overlay = bool((covered & taken).any())
             if not overlay:
                 taken |= covered
-        blocks.append(_Block(pieces.points, pieces.active, index, overlay))
-    rest = cells[~taken]
-    return [_Block(nodal[rest], np.zeros(len(rest)), -1, False), *blocks]
+        blocks.append(_Block(Element(simplices.shape[1] - 1), pieces.points, pieces.active, index, overlay))
+    rest = cells[~taken] if space.element.is_linear else space.cells
+    return [_Block(space.element, nodal[rest], np.zeros(len(rest)), -1, False), *blocks]
 
 
-def _orient(corners: np.ndarray, dimension: int) -> None:
-    """Give every cell a positive volume, in place, since VTK takes volumes with their sign."""
-    if corners.shape[1] == dimension + 1:
-        flipped = np.linalg.det(corners[:, 1:, :dimension] - corners[:, :1, :dimension]) < 0
-        corners[flipped, :2] = corners[flipped, 1::-1]
+def _fields_at(corners: np.ndarray, space: Space, nodal: np.ndarray) -> np.ndarray:
+    """Return state and adjoint at the corners [piece, corner, column] of pieces, for a nonlinear element.
+
+    `nodal` has the columns at the space's points. The corners come with these interpolated linearly between
+    vertices, so only those at kinks have to be looked for in the mesh.
+    """
+    coordinates = space.points.shape[1]
+    rows = np.vstack([nodal, corners.reshape(-1, nodal.shape[1])])
+    distinct, places = _merged(rows[:, :CONTROL])
+    at_kink = np.ones(len(distinct), bool)
+    at_kink[places[: len(nodal)]] = False
+    values = distinct[:, FIELDS.start :]
+    if at_kink.any():
+        values[at_kink] = _evaluated(
+            space, nodal[:, :coordinates], nodal[:, FIELDS], distinct[at_kink, :coordinates]
+        )
+    return values[places[len(nodal) :]].reshape(*corners.shape[:2], values.shape[1])
+
+
+def _evaluated(space: Space, points: np.ndarray, values: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Return functions with values [point, column] at the physical `points`, at other points `where`.
+
+    The straight simplices of a hexahedron stick out of a face that is not flat. Beyond the domain, the
+    functions are continued from the cell that is missed least.
+    """
+    element = space.element
+    locator = space.locator(points)
+    found = locator.interpolate(where, values.T).T
+    outside = np.flatnonzero(np.isnan(found[:, 0]))
+    if len(outside):
+        ranks = np.arange(1, min(NEAREST, len(space.cells)) + 1)
+        cells = space.cells[locator.tree.query(where[outside], k=ranks)[1]]  # [outside, candidate, point]
+        reference = element.pull_back(points[cells[:, :, : element.corners]], where[outside, None])
+        best = np.arange(len(outside)), np.abs(reference - 0.5).max(axis=2).argmin(axis=1)
+        found[outside] = np.einsum("op,opc->oc", element.basis(reference[best]), values[cells[best]])
+    return found
 
 
 def _merged(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,12 +8,15 @@ import numpy as np
 from rbocp.control.channel import FieldPart, VectorPart
 from rbocp.control.mesh import Mesh
 from rbocp.discrete.solution import DiscreteSolution
+from rbocp.discrete.space import Space
 from rbocp.errors import RbocpError
-from rbocp.model.solution import Field, Solution, discrete_of
+from rbocp.model.solution import Solution, discrete_of
 from rbocp.plotting.availability import require, require_rendering
 from rbocp.plotting.output import Destination, check_destination, saved
 from rbocp.plotting.scene import BORDER, PALE, REGIMES, Bars, Layer, Panel, bounding_box, caption
 from rbocp.plotting.simplices import Outline
+from rbocp.plotting.subdivision import subdivided
+from rbocp.plotting.vectors import checked_component, deformation_scale, shown_values
 
 
 def draw(panels: list[Any], title: str, path: Destination) -> Any:
@@ -86,10 +89,59 @@ def _panel(
     return Panel(quantity, [*sliced, faint_edges], box, tuple(_meeting_point(region, through)))
 
 
-def _field_panel(quantity: str, mesh: Mesh, field: Field, through: Any) -> Panel:
-    """Return the panel of a state or an adjoint."""
-    layer = Layer(mesh.points[mesh.cells], field.values[mesh.cells])
-    return _panel(quantity, mesh, Outline(mesh), layer.points, [layer], through)
+def _field_panel(
+    quantity: str, space: Space, mesh: Mesh, values: np.ndarray, component: int | None, through: Any
+) -> Panel:
+    """Return the panel of a state or an adjoint, which has these `values` at the points of the `mesh`."""
+    points, cells = mesh
+    region = points[cells]
+    dimension = points.shape[1]
+    if dimension == 3 and not space.element.is_scalar_p1:
+        # Only the cells that a slice meets are worth subdividing.
+        through = _meeting_point(region, through)
+        slack = 1e-12 * np.abs(points).max()
+        cells = cells[
+            ((region.min(axis=1) - slack <= through) & (through <= region.max(axis=1) + slack)).any(1)
+        ]
+    fine = subdivided(space, cells, np.column_stack([points, values]))
+    layer = Layer(fine[:, :, :dimension], shown_values(space.element, fine[:, :, dimension:], component))
+    return _panel(quantity, mesh, Outline(mesh), region, [layer], through)
+
+
+def _deformed_panel(
+    quantity: str, space: Space, mesh: Mesh, values: np.ndarray, component: int | None, scale: float
+) -> Panel:
+    """Return the panel of a field on the domain moved by `scale` times that field; in 3D, its surface."""
+    points, cells = mesh
+    dimension = points.shape[1]
+    outline = Outline(mesh)
+    moved = points + scale * values.reshape(points.shape)
+    fine = subdivided(space, outline.facets if dimension == 3 else cells, np.column_stack([moved, values]))
+    body = Layer(fine[:, :, :dimension], shown_values(space.element, fine[:, :, dimension:], component))
+    layers = [body, Layer(points[outline.edges], color="darkgrey", label="undeformed", width=0.7)]
+    if dimension > 1:
+        layers.append(Layer(subdivided(space, outline.edges, moved), width=0.7))
+    return Panel(quantity, layers, bounding_box(np.vstack([points, *bounding_box(body.points)])))
+
+
+def field_scene(
+    solution: Solution, name: str, through: Any, component: Any, deform: Any
+) -> tuple[Panel, str]:
+    """Return the panel and the title for the field of this `name`. The other arguments are as in `state`."""
+    discrete = _discrete(solution)
+    space = discrete.operators.space
+    values = getattr(solution, name).values
+    symbol = {"state": "y", "adjoint": "p"}[name]
+    component = checked_component(space.element, component)
+    scale = deformation_scale(discrete.mesh.points, values, deform)
+    quantity = f"{name} {symbol}"
+    if space.element.shape:
+        quantity = f"magnitude of {quantity}" if component is None else f"{quantity}[{component}]"
+    title = caption(solution.mu)
+    if scale is None:
+        return _field_panel(quantity, space, discrete.mesh, values, component, through), title
+    title = f"{title}\ndeformed by {scale:g} × {symbol}".lstrip("\n")
+    return _deformed_panel(quantity, space, discrete.mesh, values, component, scale), title
 
 
 def _control_layers(part: FieldPart, regimes: bool) -> tuple[np.ndarray, list[Layer]]:
@@ -123,7 +175,14 @@ def control_panels(
     return panels
 
 
-def state(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
+def state(
+    solution: Solution,
+    path: Destination = None,
+    *,
+    through: Any = None,
+    component: int | None = None,
+    deform: float | bool | None = None,
+) -> Any:
     """Draw the optimal state on the physical domain: as a curve in 1D, and on three slices in 3D.
 
     Parameters
@@ -134,7 +193,14 @@ def state(solution: Solution, path: Destination = None, *, through: Any = None) 
         A PNG file, which rank 0 writes. By default nothing is saved.
     through : sequence of float, optional
         In 3D, the point where the three coordinate planes meet that cut the cells. By default it is the
-        middle. Other pictures ignore it.
+        middle. Other pictures ignore it, and so do deformed ones.
+    component : int, optional
+        The component of a vector-valued state that gives the colours, counted from 0. By default its
+        Euclidean magnitude does.
+    deform : float or bool, optional
+        Move each point by this multiple of the state, which needs as many components as there are
+        coordinates. True picks a round scale that moves the domain by about a tenth of its size. The title
+        states the scale, and the undeformed outline is grey. In 3D the surface is drawn in place of slices.
 
     Returns
     -------
@@ -145,13 +211,29 @@ def state(solution: Solution, path: Destination = None, *, through: Any = None) 
     ------
     RbocpError
         If ``solution`` is no solution, ``path`` is no PNG file that can be written, no slice meets the cells,
-        or the library that draws is missing or cannot render.
+        the state has no such ``component`` or cannot ``deform`` the domain, or the library that draws is
+        missing or cannot render.
+
+    Examples
+    --------
+    >>> from rbocp import plotting
+    >>> from rbocp.problems import bracket
+    >>> solution = bracket.problem(n=1, degree=1).solve({"young": 100, "poisson": 0.3})
+    >>> if plotting.can_render():
+    ...     plotting.state(solution, "sag.png", component=2, deform=True).close()
     """
-    panel = _field_panel("state y", _discrete(solution).mesh, solution.state, through)
-    return draw([panel], caption(solution.mu), path)
+    panel, title = field_scene(solution, "state", through, component, deform)
+    return draw([panel], title, path)
 
 
-def adjoint(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:
+def adjoint(
+    solution: Solution,
+    path: Destination = None,
+    *,
+    through: Any = None,
+    component: int | None = None,
+    deform: float | bool | None = None,
+) -> Any:
     """Draw the adjoint on the physical domain: as a curve in 1D, and on three slices in 3D.
 
     Parameters
@@ -162,7 +244,14 @@ def adjoint(solution: Solution, path: Destination = None, *, through: Any = None
         A PNG file, which rank 0 writes. By default nothing is saved.
     through : sequence of float, optional
         In 3D, the point where the three coordinate planes meet that cut the cells. By default it is the
-        middle. Other pictures ignore it.
+        middle. Other pictures ignore it, and so do deformed ones.
+    component : int, optional
+        The component of a vector-valued adjoint that gives the colours, counted from 0. By default its
+        Euclidean magnitude does.
+    deform : float or bool, optional
+        Move each point by this multiple of the adjoint, which needs as many components as there are
+        coordinates. True picks a round scale that moves the domain by about a tenth of its size. The title
+        states the scale, and the undeformed outline is grey. In 3D the surface is drawn in place of slices.
 
     Returns
     -------
@@ -173,10 +262,11 @@ def adjoint(solution: Solution, path: Destination = None, *, through: Any = None
     ------
     RbocpError
         If ``solution`` is no solution, ``path`` is no PNG file that can be written, no slice meets the cells,
-        or the library that draws is missing or cannot render.
+        the adjoint has no such ``component`` or cannot ``deform`` the domain, or the library that draws is
+        missing or cannot render.
     """
-    panel = _field_panel("adjoint p", _discrete(solution).mesh, solution.adjoint, through)
-    return draw([panel], caption(solution.mu), path)
+    panel, title = field_scene(solution, "adjoint", through, component, deform)
+    return draw([panel], title, path)
 
 
 def control(solution: Solution, path: Destination = None, *, through: Any = None) -> Any:

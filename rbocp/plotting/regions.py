@@ -1,26 +1,43 @@
 """The picture of a problem: where the control acts, what is observed, and the kinds of boundary."""
 
+import itertools
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rbocp.discrete.operators import Operators
+from rbocp.discrete.space import Space
 from rbocp.errors import RbocpError
 from rbocp.model.reduced_model import ReducedModel, contents_of
 from rbocp.plotting.fields import draw
+from rbocp.plotting.observation import observed, sensors
 from rbocp.plotting.output import Destination
 from rbocp.plotting.scene import BLUE, ORANGE, PALE, RED, SKY, Layer, Panel, bounding_box, caption
 from rbocp.plotting.simplices import Outline, creases, facets
-from rbocp.plotting.supports import (
-    Region,
-    actuator_marks,
-    boundaries,
-    controlled,
-    observed,
-    point_controls,
-    sensors,
-)
+from rbocp.plotting.supports import Region, actuator_marks, boundaries, controlled, point_controls
+
+# For facets on which some components have a Dirichlet condition. The picture has no other use for these.
+PARTLY_FIXED = ("#cc79a7", "#009e73", "#7b3294", "#8c510a", "#b8b000", "#17becf")
+
+
+def _boundary_layers(space: Space, points: np.ndarray) -> list[Layer]:
+    """Return a layer for each kind of boundary: natural, Dirichlet for some components, and for all."""
+    solid = points.shape[1] == 3
+    colors = itertools.cycle(PARTLY_FIXED)
+    layers = []
+    for fixed, sides in sorted(boundaries(space).items(), key=lambda item: (len(item[0]), item[0])):
+        if not fixed:
+            layer = Layer(points[sides], color=PALE if solid else RED, label="natural boundary", width=1.5)
+        elif len(fixed) < space.element.components:
+            names = ", ".join(f"y[{component}]" for component in fixed)
+            layer = Layer(points[sides], color=next(colors), label=f"Dirichlet for {names} only", width=2.2)
+        else:
+            color = "grey" if solid else "black"
+            layer = Layer(points[sides], color=color, label="Dirichlet boundary", width=2.2)
+        layers.append(replace(layer, opacity=0.75 if fixed else 0.25) if solid else layer)
+    return layers
 
 
 def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
@@ -28,7 +45,7 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
     points, cells = mesh = operators.mesh(theta)
     control = controlled(operators)
     observation = observed(operators, theta)
-    dirichlet, natural = boundaries(operators)
+    walls = _boundary_layers(operators.space, points)
     box = bounding_box(points)
     marks = actuator_marks(operators, points)
     sources = Layer(points[point_controls(operators)], color=BLUE, label="point control", width=6.0)
@@ -47,10 +64,6 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
                 Layer(points[creases(points, surface)], width=0.5),
             ]
 
-        walls = [
-            Layer(points[natural], color=PALE, label="natural boundary", opacity=0.25),
-            Layer(points[dirichlet], color="grey", label="Dirichlet boundary", opacity=0.75),
-        ]
         return [
             Panel("", [*solid(control, SKY, "control", 0.4 if marks else 1), sources], box, marks=marks),
             Panel("", [*solid(observation, ORANGE, "observation", 1), probes], box),
@@ -67,8 +80,7 @@ def _panels(operators: Operators, theta: np.ndarray) -> list[Panel]:
         Layer(points[cells[both]], color="#8fcfa8", label="control and observation"),
         Layer(points[observation.facets], color=ORANGE, label="observed facets", width=7.0),
         Layer(points[control.facets], color=BLUE, label="controlled facets", width=4.5),
-        Layer(points[natural], color=RED, label="natural boundary", width=1.5),
-        Layer(points[dirichlet], label="Dirichlet boundary", width=2.2),
+        *walls,
     ]
     return [Panel("", [*layers, probes, sources] if points.shape[1] == 2 else layers, box, marks=marks)]
 
@@ -89,7 +101,8 @@ def domain(problem: Any, mu: Any = None, path: Destination = None) -> Any:
 
     Use it to check that a problem is stated as it was meant. The observed cells that touch the Dirichlet
     boundary are inferred from a matrix, and can be off by a cell. A sensor is drawn only if it lies apart
-    from observed cells and facets.
+    from observed cells and facets. Where a derivative is observed on facets or at a point, the cells that it
+    reads are drawn. Facets on which only some components have a Dirichlet condition get their own colours.
 
     Parameters
     ----------

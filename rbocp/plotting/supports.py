@@ -1,45 +1,63 @@
-"""Where a problem's control, observation and boundary conditions lie, read from its operators."""
+"""Where a problem's controls and boundary conditions lie, read from its operators."""
 
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from rbocp.control.mesh import simplex_volumes
 from rbocp.control.rows import is_among
+from rbocp.discrete.element import Element
 from rbocp.discrete.operators import Operators
-from rbocp.plotting.simplices import facets
+from rbocp.discrete.space import Space
+from rbocp.plotting.entities import facet_element, facets_of, per_simplex
+
+# An actuator's load below this share of its largest is round-off.
+NO_LOAD = 1e-13
 
 
 class Region(NamedTuple):
-    """A part of the mesh."""
+    """A part of the space's `mesh` of simplices."""
 
     cells: np.ndarray  # a mask of the mesh's cells
     facets: np.ndarray  # [facet, corner], as vertices of the mesh
 
 
+def _point_loads(space: Space, load: np.ndarray) -> np.ndarray:
+    """Return the size of an actuator's load at each point, summed over the components."""
+    return load[space.point_dofs].sum(axis=1)
+
+
+def _are_loaded(element: Element, entities: np.ndarray, loaded: np.ndarray) -> np.ndarray:
+    """Tell which cells or facets [entity, point] of this element have all their points `loaded`.
+
+    The corners of a quadratic element are not asked, since on a triangle their functions have the integral 0.
+    """
+    first = element.corners if entities.shape[1] > element.corners else 0
+    return loaded[entities[:, first:]].all(axis=1)
+
+
 def controlled(operators: Operators) -> Region:
-    """Return where any control acts. An actuator acts on the simplices whose vertices it all loads."""
-    cells = operators.space.mesh.cells
-    outer, inner = facets(cells)
+    """Return where any control acts. An actuator acts on the cells or facets whose points it all loads."""
+    space = operators.space
+    cells = space.mesh.cells
+    facet = facet_element(space.element)
+    outer, inner = facets_of(space)
     inside = np.zeros(len(cells), bool)
-    sides = [outer[:0]]
+    sides = [facet.simplices(outer[:0])]
     for simplices, loads in (channel.support() for channel in operators.channels):
         if simplices is not None and simplices.shape[1] == cells.shape[1]:
             inside |= is_among(cells, simplices)
-        elif simplices is not None and simplices.shape[1] == outer.shape[1]:
+        elif simplices is not None and simplices.shape[1] == cells.shape[1] - 1:
             sides.append(simplices)
         for load in () if loads is None else loads:
-            loaded = operators.space.at_points(load) > 0
-            covered = loaded[cells].all(axis=1)
+            loaded = _point_loads(space, load) > (0 if space.element.is_linear else NO_LOAD * load.max())
+            covered = _are_loaded(space.element, space.cells, loaded)
             # Cells in corners have all their vertices on the boundary, yet a boundary form misses them.
             if np.isin(np.flatnonzero(loaded), outer).all() and not loaded.all():
-                sides.append(outer[loaded[outer].all(axis=1)])
+                sides.append(facet.simplices(outer[_are_loaded(facet, outer, loaded)]))
             elif covered.any():
-                inside |= covered
+                inside |= per_simplex(space, covered)
             else:
-                sides.append(inner[loaded[inner].all(axis=1)])
+                sides.append(facet.simplices(inner[_are_loaded(facet, inner, loaded)]))
     return Region(inside, np.concatenate(sides))
 
 
@@ -52,7 +70,7 @@ def actuator_marks(operators: Operators, points: np.ndarray) -> tuple[tuple[np.n
     supports = [channel.support() for channel in operators.channels]
     return tuple(
         (
-            np.average(points, axis=0, weights=operators.space.at_points(load)),
+            np.average(points, axis=0, weights=_point_loads(operators.space, load)),
             "u" + "′" * group + str(index).translate(subscripts),
         )
         for group, loads in enumerate(support.loads for support in supports if support.loads is not None)
@@ -61,88 +79,24 @@ def actuator_marks(operators: Operators, points: np.ndarray) -> tuple[tuple[np.n
     )
 
 
-def _surplus(mass: Any, cells: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    """Return, per vertex, the volume of these cells around it that M does not account for.
-
-    With a constant weight, M_ij = c·(volume around the edge ij) and M_ii = 2c·(volume around i).
-    """
-    corners = cells.shape[1]
-    pairs = cells.repeat(corners, axis=1).ravel(), np.tile(cells, corners).ravel()
-    around = scipy.sparse.csr_array((volumes.repeat(corners**2), pairs), shape=mass.shape)
-    around.sum_duplicates()  # SciPy 1.13.0 does not do so by itself.
-    ratios = (mass - scipy.sparse.diags_array(mass.diagonal() / 2)).multiply(around.power(-1))
-    # Cells that are not observed lower a ratio, so the largest is c.
-    c = ratios.max(axis=1).toarray().ravel()
-    return around.diagonal() - np.divide(mass.diagonal(), 2 * c, out=np.zeros(len(c)), where=c > 0)
-
-
-def observed(operators: Operators, theta: np.ndarray) -> Region:
-    """Return what is observed, as read from the observation's mass matrix M.
-
-    M couples two free vertices where an observed simplex holds both. It has no entries for Dirichlet
-    vertices, so the cells that touch them are inferred.
-    """
-    points, cells = operators.mesh(theta)
-    size = operators.space.unknowns
-    mass = operators.observation(theta).copy()
-    mass.resize((len(points), len(points)))
-
-    def coupled(simplices: np.ndarray) -> np.ndarray:
-        """Return, for each simplex, whether it has free vertices and M couples them all."""
-        result = (simplices < size).any(axis=1)
-        for i, j in itertools.combinations_with_replacement(simplices.T, 2):
-            if len(i):
-                result &= (mass[i, j] > 0) | (np.maximum(i, j) >= size)
-        return result
-
-    def vertices_of(chosen: np.ndarray) -> np.ndarray:
-        """Return the mask of the vertices of the chosen cells."""
-        return np.bincount(cells[chosen].ravel(), minlength=len(points)) > 0
-
-    free = cells < size
-    known = free.any(axis=1)
-    volumes = simplex_volumes(points[cells])
-    inside = coupled(cells)
-    if not inside[known].all():
-        inside &= vertices_of(inside & free.all(axis=1))[cells].any(axis=1)
-    # A full row sums to (1 + d/2) M_ii, so one that does has no observed Dirichlet neighbour.
-    whole = np.isclose(mass.sum(axis=1), (1 + cells.shape[1]) / 2 * mass.diagonal(), rtol=1e-9, atol=0)
-    inside &= free.all(axis=1) | ~(whole[cells] & free).any(axis=1)
-    # Where the region's rim meets the Dirichlet boundary, the volumes decide.
-    while True:
-        rim = inside & (vertices_of(known & ~inside)[cells] & ~free).any(axis=1)
-        surplus = _surplus(mass, cells[inside], volumes[inside])
-        dropped = rim & ((surplus[cells] > volumes[:, None] / 2) | ~free).all(axis=1)
-        if not dropped.any():
-            break
-        inside &= ~dropped
-    # A cell with no free vertex goes with its neighbours.
-    beside_observed = vertices_of(inside)[cells].any(axis=1)
-    beside_unobserved = vertices_of(known & ~inside)[cells].any(axis=1)
-    inside |= ~known & beside_observed & ~beside_unobserved
-    outer, inner = facets(cells)
-    sides = np.vstack([outer, inner[(inner < size).all(axis=1)]])
-    apart_from_cells = ((sides < size) & ~vertices_of(inside)[sides]).any(axis=1)
-    return Region(inside, sides[coupled(sides) & apart_from_cells])
-
-
 def point_controls(operators: Operators) -> np.ndarray:
     """Return the vertices at which a control on `dP` acts, as [vertex, 1]."""
     supports = [channel.support().simplices for channel in operators.channels]
     return np.vstack([np.empty((0, 1), int), *(s for s in supports if s is not None and s.shape[1] == 1)])
 
 
-def sensors(operators: Operators, theta: np.ndarray, region: Region) -> np.ndarray:
-    """Return the vertices, as [vertex, 1], that M weighs on their own and that lie outside `region`."""
-    mass = operators.observation(theta)
-    alone = (mass.diagonal() > 0) & (mass.sum(axis=1) == mass.diagonal())
-    covered = np.union1d(operators.space.mesh.cells[region.cells], region.facets)
-    return np.setdiff1d(np.flatnonzero(alone), covered)[:, None]
+def boundaries(space: Space) -> dict[tuple[int, ...], np.ndarray]:
+    """Return facets of the space's `mesh`, by the components that have a Dirichlet condition on them.
 
-
-def boundaries(operators: Operators) -> tuple[np.ndarray, np.ndarray]:
-    """Return the Dirichlet facets, inner ones too, and the natural ones."""
-    outer, inner = facets(operators.space.mesh.cells)
-    fixed = (outer >= operators.space.unknowns).all(axis=1)
-    within = (inner >= operators.space.unknowns).all(axis=1) & ~np.isin(inner, outer).all(axis=1)
-    return np.vstack([outer[fixed], inner[within]]), outer[~fixed]
+    Those with none, under the key (), are the natural boundary. The others include inner facets.
+    """
+    facet = facet_element(space.element)
+    outer, inner = facets_of(space)
+    # An inner facet that joins points of the boundary has them fixed for other reasons.
+    sides = np.vstack([outer, inner[~np.isin(inner, outer).all(axis=1)]])
+    fixed = (space.point_dofs >= space.unknowns)[sides].all(axis=1)  # [facet, component]
+    is_shown = fixed.any(axis=1) | (np.arange(len(sides)) < len(outer))
+    return {
+        tuple(np.flatnonzero(kind).tolist()): facet.simplices(sides[is_shown & (fixed == kind).all(axis=1)])
+        for kind in np.unique(fixed[is_shown], axis=0)
+    }

@@ -14,7 +14,7 @@ from plotting_cases import model, problem, problem_with_points, with_history
 import rbocp
 from rbocp import RbocpError, plotting
 from rbocp.control.mesh import simplex_volumes
-from rbocp.plotting import availability, scene, simplices, supports
+from rbocp.plotting import availability, observation, scene, simplices, supports
 
 
 def color_at(plotter, path, point):
@@ -97,9 +97,10 @@ def test_regions_are_found_from_the_operators(dimension, kinds):
     cells, facets = supports.controlled(operators)
     assert (cells == (x < (0.5 if dimension == 2 else 1))).all()
     assert simplex_volumes(points[facets]).sum() == pytest.approx(2 * (dimension == 2))
-    cells, facets = supports.observed(operators, operators.theta(operators.box.reference))
+    cells, facets = observation.observed(operators, operators.theta(operators.box.reference))
     assert (cells == (x > 0.25)).all() and not len(facets)
-    measures = [simplex_volumes(points[part]).sum() for part in supports.boundaries(operators)]
+    walls = supports.boundaries(operators.space)
+    measures = [simplex_volumes(points[walls[fixed]]).sum() for fixed in [(0,), ()]]
     assert measures == pytest.approx([min(dimension, 2), 2 * dimension - min(dimension, 2)])
 
 
@@ -109,7 +110,7 @@ def test_sensors_and_point_controls_are_drawn(dimension, rendering, tmp_path):
     full = problem_with_points(sensor, source)
     operators = full._operators
     theta = operators.theta(operators.box.reference)
-    found = supports.sensors(operators, theta, supports.observed(operators, theta))
+    found = observation.sensors(operators, theta, observation.observed(operators, theta))
     assert operators.space.points[found].tolist() == [[sensor.tolist()]]
     assert operators.space.points[supports.point_controls(operators)].tolist() == [[source.tolist()]]
     plotter = plotting.domain(full, path=(path := tmp_path / "domain.png"))
