@@ -18,11 +18,11 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
 
         minimize ½ ‖y − 1/2‖² + ½ α ‖u‖²    with    −ε Δy + b·∇y = u,    0 ≤ u ≤ 2.
 
-    The form a gains ∫ τ (b·∇y)(b·∇v), with::
+    The whole equation, and so also the control, is tested with v + τ b·∇v, where::
 
         τ = h/(2|b|) · (coth Pe − 1/Pe),    Pe = |b| h/(2ε).
 
-    The control is tested with v alone, so the method is of first order where convection dominates.
+    That makes the method consistent. The term with Δy vanishes on each cell, and is left out.
 
     Parameters
     ----------
@@ -62,11 +62,13 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
     tau = h / (2 * speed) * (1 / ufl.tanh(peclet) - 1 / peclet)
     transport = ufl.dot(flow, ufl.grad(y))
     galerkin = diffusion * ufl.dot(ufl.grad(y), ufl.grad(v)) + transport * v
+    upwind = tau * ufl.dot(flow, ufl.grad(v))
+    dx = square.dx()(degree=2)
     return rbocp.Problem(
         parameters=[diffusion],
-        a=(galerkin + tau * transport * ufl.dot(flow, ufl.grad(v))) * square.dx()(degree=2),
+        a=(galerkin + transport * upwind) * dx,
         bcs=[square.dirichlet(0.0)],
-        control=rbocp.Control(square.dx(), lower=0.0, upper=2.0),
+        control=rbocp.Control(dx, lower=0.0, upper=2.0, acts_on=v + upwind),
         observation=rbocp.Observation(0.5, square.dx()),
         alpha=alpha,
     )
