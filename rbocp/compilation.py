@@ -4,6 +4,8 @@ FFCx compiles inside its cache, and takes NAME.c without NAME.c.cached for the w
 leaves just that, and then every later run times out. Here FFCx compiles in a folder that no other process
 knows, and the finished files are renamed into the cache. FFCx is only ever shown a complete entry, so nobody
 waits and nothing needs a lock. Two processes that need the same form at the same time both compile it.
+
+Each entry has a folder of its own. FFCx lists the folder at every load, which takes long in a large cache.
 """
 
 import importlib
@@ -37,9 +39,9 @@ Options = dict[str, Any]
 # FFCx compiles a form, or an expression with its reference points.
 Source: TypeAlias = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
 
-# This macro changes no code, but the flags are part of an entry's name. So our entries never share a name
-# with one that plain DOLFINx is writing, or that the orphaned compiler of a killed run may still overwrite.
-_OWN_NAME_FLAG = "-DRBOCP_CACHE_ENTRY"
+# Our entries lie in this folder of the cache. So they never share a file with one that plain DOLFINx is
+# writing, or that the orphaned compiler of a killed run may still overwrite.
+_OWN_FOLDER = "rbocp"
 _BUILD_FOLDER_PREFIX = "rbocp-build-"
 # A build folder of this age, in seconds, belongs to no live process on any host.
 _ABANDONED_AFTER = 7 * 24 * 3600
@@ -114,28 +116,29 @@ def _provide_on_all_ranks(source: Source, ffcx_options: Options, comm: MPI.Comm)
 def _provide(source: Source, ffcx_options: Options, log: bool) -> Options:
     """Make sure that the cache has a complete entry, and return the JIT options that lead to it."""
     user_options = jit.get_options()
-    flags = [*user_options["cffi_extra_compile_args"], _OWN_NAME_FLAG]
-    own_options = user_options | {"cffi_extra_compile_args": flags}
+    name = _entry_name(source, ffcx_options, user_options)
+    own_folder = user_options["cache_dir"] / _OWN_FOLDER / name
+    own_options = user_options | {"cache_dir": own_folder}
     # What plain DOLFINx has finished is as good as an entry of our own.
     for jit_options in (own_options, user_options):
-        if _entry_for(source, ffcx_options, jit_options).is_complete():
+        if _Entry.named(name, jit_options["cache_dir"]).is_complete():
             return jit_options
     with logged_compilation() if log else nullcontext():
-        _compile(source, ffcx_options, own_options)
+        _compile(source, ffcx_options, user_options, own_folder)
     return own_options
 
 
-def _entry_for(source: Source, ffcx_options: Options, jit_options: Options) -> _Entry:
-    """Return the entry of the cache in which FFCx would look for `source`."""
+def _entry_name(source: Source, ffcx_options: Options, jit_options: Options) -> str:
+    """Return the name of the module that FFCx would look for."""
     tag = _compute_option_signature(ffcx.get_options(ffcx_options))
     tag += _compilation_signature(jit_options["cffi_extra_compile_args"], jit_options["cffi_debug"])
     kind = "forms" if isinstance(source, ufl.Form) else "expressions"
     signature = ffcx.naming.compute_signature([source], tag)
-    return _Entry.named(f"libffcx_{kind}_{signature}", jit_options["cache_dir"])
+    return f"libffcx_{kind}_{signature}"
 
 
-def _compile(source: Source, ffcx_options: Options, jit_options: Options) -> None:
-    """Compile in a new folder, and move the result into the cache."""
+def _compile(source: Source, ffcx_options: Options, jit_options: Options, destination: Path) -> None:
+    """Compile in a new folder of the cache, and move the result into the folder `destination`."""
     cache = jit_options["cache_dir"].absolute()
     _import_compiler()
     with _build_folder(cache) as folder, _root_logger_kept():
@@ -149,7 +152,8 @@ def _compile(source: Source, ffcx_options: Options, jit_options: Options) -> Non
             if isinstance(error, Exception) or not type(error).__module__.startswith("ufl."):
                 raise
             raise RbocpError(f"{type(error).__name__}: {error}") from error
-        _publish(_Entry.named(module.__name__, Path(folder)), _Entry.named(module.__name__, cache))
+        with _writing_to(destination):
+            _publish(_Entry.named(module.__name__, Path(folder)), _Entry.named(module.__name__, destination))
 
 
 def _import_compiler() -> None:
@@ -177,12 +181,19 @@ def _publish(built: _Entry, cached: _Entry) -> None:
 
 def _build_folder(cache: Path) -> tempfile.TemporaryDirectory[str]:
     """Return a temporary folder inside the cache, since a rename cannot cross file systems."""
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
+    with _writing_to(cache):
         return tempfile.TemporaryDirectory(prefix=_BUILD_FOLDER_PREFIX, dir=cache, ignore_cleanup_errors=True)
+
+
+@contextmanager
+def _writing_to(folder: Path) -> Iterator[None]:
+    """Make this folder of the cache, and say what to do if it cannot be written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
     except OSError as error:
         raise RbocpError(
-            f"cannot write to {cache}, the cache of compiled forms: {error.strerror}; "
+            f"cannot write to {folder}, the cache of compiled forms: {error.strerror}; "
             "choose another with XDG_CACHE_HOME, or with cache_dir in dolfinx_jit_options.json"
         ) from error
 

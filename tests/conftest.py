@@ -1,3 +1,6 @@
+import compileall
+import functools
+import importlib.metadata
 import os
 import shutil
 import subprocess
@@ -15,9 +18,12 @@ os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
 
 from mpi4py import MPI  # This loads the MPI library before any test imports DOLFINx.
 
-from places import SUPPORT
+from places import ROOT, SUPPORT
 
 from rbocp import compilation_log
+
+# For each form that it compiles, setuptools asks six times for the entry points of all installed packages.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -32,6 +38,13 @@ def pytest_cmdline_main(config):
         options.maxprocesses = 8
         # Each worker gets long runs of neighbouring tests, so a module's fixtures are seldom built twice.
         options.dist = "worksteal"
+
+
+def pytest_sessionstart(session):
+    """Give the processes that tests start their bytecode, even where Python is told to write none."""
+    if sys.dont_write_bytecode and not hasattr(session.config, "workerinput"):
+        for folder in (ROOT / "rbocp", ROOT / "problems", SUPPORT):
+            compileall.compile_dir(folder, quiet=2)
 
 
 @pytest.fixture(autouse=True)

@@ -73,11 +73,11 @@ def test_the_users_options_hold_and_a_warm_cache_is_only_read(options, cache, in
         assert sorted(values.ravel()) == pytest.approx([0.25**2, 0.75**2])
 
     check()
-    assert ["-DFROM_THE_USER" in path.read_text() for path in cache.glob("*.cached")] == [True, True]
-    written = cache.stat().st_mtime_ns
+    assert ["-DFROM_THE_USER" in path.read_text() for path in cache.rglob("*.cached")] == [True, True]
+    written = {path: path.stat().st_mtime_ns for path in (cache, *cache.rglob("*"))}
     forbid_compiling(monkeypatch)
     check()
-    assert cache.stat().st_mtime_ns == written
+    assert {path: path.stat().st_mtime_ns for path in written} == written
     assert ffcx_options == {"table_atol": 0.0}
 
 
@@ -96,12 +96,13 @@ def test_what_dolfinx_finished_is_used_and_what_it_left_is_not_touched(cache, sq
 
 def test_an_entry_that_lacks_a_file_is_built_again(cache, square):
     check_integral(square)
-    files = sorted(cache.iterdir())
+    (entry,) = cache.glob("rbocp/*")
+    files = sorted(entry.iterdir())
     assert len(files) == 3
     for path in files:
         path.unlink()
         check_integral(square)
-        assert sorted(cache.iterdir()) == files
+        assert sorted(entry.iterdir()) == files
 
 
 def test_an_interrupt_leaves_neither_files_nor_a_changed_root_logger(cache, square, monkeypatch):
@@ -248,4 +249,4 @@ def test_rank_zero_compiles_and_logs_and_failures_reach_all_ranks(mpirun, enviro
     done = mpirun(3, "-m", "mpi4py", SCRIPT, "ranks", env=environment, cwd=tmp_path, timeout=120)
     assert done.stderr.count("still compiling") == 1
     assert not done.stdout
-    assert len(list(tmp_path.glob("local/*.cached"))) == 1
+    assert len(list(tmp_path.glob("local/rbocp/*/*.cached"))) == 1

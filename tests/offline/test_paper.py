@@ -1,5 +1,7 @@
 """The paper's experiments at full size."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from sharpness import assert_sharp
@@ -12,10 +14,17 @@ TARGETS = {thermal_block: {9: 1e-6, 22: 1e-8}, graetz_flow: {30: 3e-5}}
 each_example = pytest.mark.parametrize("example", TARGETS, ids=["thermal_block", "graetz_flow"])
 
 
+def remember_solutions(problem):
+    """Let the validations of several bounds share their full solves."""
+    solve = cache(problem.solve)
+    problem.solve = lambda mu: solve(tuple(mu))
+
+
 @each_example
 def test_errors_and_estimators(example):
     problem = example.problem()
     model = rbocp.greedy(problem, example.TRAINING, tol=1e-8, bound="paper")
+    remember_solutions(problem)
     paper, residual = (rbocp.validate(problem, model, example.TEST, bound=b) for b in ("paper", "residual"))
     errors, gains = paper.summary()["error"], (paper.control_upper / residual.control_upper)[5:]
     print(model.message, errors, f"residual is smaller by {gains.min():.2f} to {gains.max():.2f}", sep="\n")
@@ -42,6 +51,7 @@ def test_no_bound_is_violated(example, alpha, upper):
     problem = example.problem(alpha=alpha, upper=(4 if example is thermal_block else 1.5) if upper else None)
     training = example.TRAINING[:: 7 if example is graetz_flow else 1]
     model = rbocp.greedy(problem, training, tol=1e-9, max_iterations=20, bound="residual")
+    remember_solutions(problem)
     for bound in ("paper", "residual"):
         assert not rbocp.validate(problem, model, example.TEST, bound=bound).violations.any()
     tight = rbocp.validate(problem, model, example.TEST[::8], bound="tight")

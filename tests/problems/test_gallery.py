@@ -1,4 +1,5 @@
 from functools import cache
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -128,8 +129,14 @@ def test_nine_blocks_against_an_optimizer():
 
 @slow
 @pytest.mark.parametrize("name", ["nine_blocks", "moving_source", "lognormal", "supg"])
-def test_a_long_build_as_an_mpirun_driver(name, mpirun):
-    assert mpirun(2, getattr(problems, name).__file__, timeout=400).stdout.count("stopped on tolerance") == 1
+def test_a_long_build_as_an_mpirun_driver(name, mpirun, tmp_path):
+    """The driver gets a coarser mesh, whose solves the ranks still share."""
+    source = Path(getattr(problems, name).__file__).read_text()
+    assert source.count("greedy(problem()") == 1
+    shared = "import rbocp.full.solving\nrbocp.full.solving.DISTRIBUTE_FROM = 0\n"
+    driver = tmp_path / f"{name}.py"
+    driver.write_text(shared + source.replace("greedy(problem()", "greedy(problem(n=12)"))
+    assert mpirun(2, driver, timeout=400).stdout.count("stopped on tolerance") == 1
 
 
 def test_moving_source_against_an_optimizer():
