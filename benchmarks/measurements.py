@@ -20,6 +20,7 @@ from interpolation_costs import adaptive, interpolated, stating
 from proof_costs import blocks, certificates, greedy, sketched_greedy
 from sweep_costs import gradients, million, sweeps
 from timing import ROUNDS, Figures, interleaved, seconds
+from vector_costs import vector
 
 import rbocp
 from rbocp.certificates.registry import bound_named
@@ -199,6 +200,7 @@ if __name__ == "__main__":
             gradients,
             ranks,
             size,
+            vector,
             interpolated,
             stating,
             adaptive,

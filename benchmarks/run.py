@@ -169,6 +169,17 @@ def gradients() -> None:
         print(f"  {name:<20}full {t['full']:.2f}, reduced {t['reduced']:.2f}", flush=True)
 
 
+def vectors() -> None:
+    """Report the problems with a vector-valued state, against plain DOLFINx and against our full solve."""
+    for name, n in (("bracket", 3), ("two_species", 48)):
+        t = measure("vector", name, n)
+        report(f"{name}, {t['unknowns']:,} unknowns: plain DOLFINx", t["baseline"])
+        report("  full solve", t["full"], f"{t['baseline'] / t['full']:.1f} times faster")
+        report("  greedy", t["build"], t["message"])
+        for key, label in (("reduced", "reduced solve"), ("certified", "with `residual`")):
+            report(f"  {label}", t[key], f"{t['full'] / t[key]:.1f} times faster than our full solve")
+
+
 def interpolation() -> None:
     """Report the problems that do not separate."""
     for rule in ("bundled", "default"):
@@ -221,6 +232,7 @@ def main() -> None:
             size,
             sweeps,
             gradients,
+            vectors,
             interpolation,
             adaptive,
             commands,

@@ -53,7 +53,9 @@ def problem(
     (1, 3)
     """
     block = mesh.create_box(comm, [[0, 0, 0], [4, 2, 3]], [4 * n, 2 * n, 3 * n])
-    kept = mesh.locate_entities(block, 3, lambda x: (x[0] < 1 + 1e-9) | (x[2] > 2 - 1e-9))
+    cells = np.arange(block.topology.index_map(3).size_local, dtype=np.int32)
+    middles = mesh.compute_midpoints(block, 3, cells)
+    kept = cells[(middles[:, 0] < 1) | (middles[:, 2] > 2)]
     bracket = rbocp.Domain(
         mesh.create_submesh(block, 3, kept)[0],
         element=("P", degree, (3,)),

@@ -8,7 +8,7 @@ from dolfinx.mesh import CellType, create_rectangle
 
 import rbocp
 
-TRAINING = np.array([(k, d) for k in np.geomspace(0.5, 10, 8) for d in np.geomspace(0.05, 0.5, 8)])
+TRAINING = np.array([(k, d) for k in np.geomspace(0.5, 10, 8) for d in np.geomspace(0.1, 0.5, 8)])
 
 
 def problem(
@@ -38,7 +38,7 @@ def problem(
     Returns
     -------
     rbocp.Problem
-        The problem, with the parameters "rate" in [0.5, 10] and "diffusion" in [0.05, 0.5].
+        The problem, with the parameters "rate" in [0.5, 10] and "diffusion" in [0.1, 0.5].
 
     Raises
     ------
@@ -62,7 +62,7 @@ def problem(
     v = ufl.TestFunction(channel.space)
     x = ufl.SpatialCoordinate(channel.mesh)
     rate = rbocp.Parameter(channel.mesh, "rate", 0.5, 10, scale="log")
-    diffusion = rbocp.Parameter(channel.mesh, "diffusion", 0.05, 0.5, scale="log")
+    diffusion = rbocp.Parameter(channel.mesh, "diffusion", 0.1, 0.5, scale="log")
     spreading = [ufl.dot(ufl.grad(y[i]), ufl.grad(v[i])) for i in range(2)]
     transport = 4 * x[1] * (1 - x[1]) * ufl.dot(y.dx(0), v)
     exchange = rate * (y[0] - y[1]) * (v[0] - v[1])
@@ -77,7 +77,7 @@ def problem(
 
 
 if __name__ == "__main__":
-    model = rbocp.greedy(problem(), TRAINING, tol=1e-4, max_iterations=64)
+    model = rbocp.greedy(problem(), TRAINING, tol=1e-4)
     solution = model.solve({"rate": 2, "diffusion": 0.1})
     if MPI.COMM_WORLD.rank == 0:
         print(model, solution, model.certify(solution, "tight"), sep="\n")

@@ -90,3 +90,13 @@ def petsc_options():
     yield put
     for name in set(names):
         del database[name]
+
+
+@pytest.fixture
+def rendering():
+    from rbocp import plotting
+
+    if not plotting.can_render():
+        pytest.skip("no display, EGL or OSMesa")
+    yield
+    pytest.importorskip("pyvista").close_all()

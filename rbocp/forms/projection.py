@@ -22,8 +22,8 @@ from rbocp.forms.regions import Region, estimated_degree
 # Data that are no polynomials, or of a higher degree, are taken as if they had this one, on a box per axis.
 HIGHEST_ON_SIMPLICES = 5
 HIGHEST_ON_BOXES = 4
-# On a box that is not affine, the quadrature on its simplices is raised by this degree.
-FOR_DISTORTION = 4
+# On a box that is not affine, the quadrature on its simplices is raised by this degree, by its dimension.
+FOR_DISTORTION = {2: 8, 3: 5}
 # How many points are pulled back at a time, which limits the memory.
 POINTS = 100_000
 
@@ -67,7 +67,8 @@ def projection(quadrature: Quadrature) -> tuple[np.ndarray, np.ndarray]:
     edges = positions - positions[:, :1]
     bends = edges - geometry.points @ edges[:, 1 << np.arange(geometry.dimension)]
     distorted = (np.abs(bends) > 1e-14 * np.abs(positions).max(axis=(1, 2), keepdims=True)).any(axis=(1, 2))
-    matrices[distorted] = _on_boxes(geometry, edges[distorted], corners[distorted], count, FOR_DISTORTION)
+    extra = FOR_DISTORTION[geometry.dimension]
+    matrices[distorted] = _on_boxes(geometry, edges[distorted], corners[distorted], count, extra)
     return simplices, matrices
 
 

@@ -1,7 +1,7 @@
 """Where a problem's state is observed, inferred from the matrix M of the cost's term ½ yᵀM y.
 
 M couples two unknowns only where an observed cell or facet holds both. It has no entries for Dirichlet
-values, so what touches those is inferred from its surroundings. Each component of a vector is looked at alone.
+values, so what touches those is inferred from its surroundings. Each component is looked at alone.
 """
 
 import itertools

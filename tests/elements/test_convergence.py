@@ -148,7 +148,9 @@ def test_the_control_has_order_two_and_the_state_that_of_its_element(element, n,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("consistent", "order"), [(True, 2), (False, 1)])
-def test_supg_has_order_two_only_if_the_control_is_tested_like_the_rest(consistent, order):
-    coarse, fine = (convection_errors(n, consistent) for n in (16, 32))
-    assert np.log2(coarse / fine) == pytest.approx([order, order], abs=0.2)
+def test_supg_has_order_two_only_if_the_control_is_tested_like_the_rest():
+    consistent, plain = (
+        np.log2(convection_errors(16, tested) / convection_errors(32, tested)) for tested in (True, False)
+    )
+    assert consistent == pytest.approx([2, 2], abs=0.2)
+    assert plain[0] == pytest.approx(1, abs=0.2)

@@ -12,8 +12,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from model_cases import plate, simple
-from model_edits import LATEST, SAMPLE, WITH_OUTPUTS, contents, edited, write
+from model_cases import plate, sheet, simple
+from model_edits import SAMPLE, WITH_OUTPUTS, WITH_RESTS, WITH_VECTORS, contents, edited, write
 from model_numbers import assert_compatible, assert_same, numbers
 from places import ROOT, SUPPORT
 
@@ -59,7 +59,7 @@ def test_a_file_of_version_1_can_be_resumed(model, path):
     training = problem.parameters.grid(3)
     resumed = rbocp.greedy(problem, training, max_iterations=4, checkpoint=path)
     assert [list(entry.mu) for entry in resumed.history[:3]] == [list(entry.mu) for entry in model.history]
-    assert resumed.iterations == 4 and contents(path)[0]["version"] == 3
+    assert resumed.iterations == 4 and contents(path)[0]["version"] == 4
 
     # Outputs change no snapshot, so a problem may gain them.
     path.write_bytes(SAMPLE.read_bytes())
@@ -85,12 +85,23 @@ def test_a_file_of_version_2_gives_its_numbers_and_can_be_resumed(path):
 
 
 def test_a_file_of_version_3_gives_its_numbers_and_can_be_resumed(path):
-    model = rbocp.load(LATEST)
-    assert_compatible(numbers(model), json.loads(LATEST.with_suffix(".json").read_text()))
+    model = rbocp.load(WITH_RESTS)
+    assert_compatible(numbers(model), json.loads(WITH_RESTS.with_suffix(".json").read_text()))
     problem = plate(outputs=True, varying=True)
     assert model.fingerprint == problem.fingerprint != plate(outputs=True).fingerprint
-    path.write_bytes(LATEST.read_bytes())
+    path.write_bytes(WITH_RESTS.read_bytes())
     resumed = rbocp.greedy(problem, problem.parameters.grid(3), max_iterations=4, checkpoint=path)
+    assert resumed.truncate(3).solve([1, 1]).cost == pytest.approx(model.solve([1, 1]).cost, rel=1e-10)
+
+
+def test_a_file_of_version_4_gives_its_numbers_and_can_be_resumed(path):
+    model = rbocp.load(WITH_VECTORS)
+    assert_compatible(numbers(model), json.loads(WITH_VECTORS.with_suffix(".json").read_text()))
+    problem = sheet()
+    assert model.fingerprint == problem.fingerprint
+    path.write_bytes(WITH_VECTORS.read_bytes())
+    resumed = rbocp.greedy(problem, problem.parameters.grid(3), max_iterations=4, checkpoint=path)
+    assert resumed.iterations == 4
     assert resumed.truncate(3).solve([1, 1]).cost == pytest.approx(model.solve([1, 1]).cost, rel=1e-10)
 
 
@@ -100,25 +111,26 @@ def test_a_file_of_version_3_gives_its_numbers_and_can_be_resumed(path):
     ids=str,
 )
 def test_a_formula_holds_known_operations_on_earlier_steps_alone(step, path):
-    header, arrays = contents(LATEST)
+    header, arrays = contents(WITH_RESTS)
     header["coefficients"][0]["steps"][-1] = step
     assert refused(write(path, header, arrays), "damaged")
 
 
 def test_a_coefficient_may_not_claim_far_more_points_than_its_file_holds(path):
-    header, arrays = contents(LATEST)
+    header, arrays = contents(WITH_RESTS)
     index = len(header["coefficients"]) - 1
     header["coefficients"][index]["steps"] = [["parameter", 0]]
     shapes = {"centres": (500, 2), "shapes": (500, 10), "data": (0, 250_000), "factors": (0, 500, 500)}
     arrays |= {f"coefficient{index}/{name}": np.ones(shape) for name, shape in shapes.items()}
     with mock.patch("rbocp.model.storage.MAX_GROWTH", 1), mock.patch("rbocp.model.storage.ALWAYS_FITS", 2e6):
-        rbocp.load(LATEST)
+        rbocp.load(WITH_RESTS)
         assert refused(write(path, header, arrays), "once loaded")
 
 
-def test_every_array_is_documented():
+@pytest.mark.parametrize("sample", [WITH_RESTS, WITH_VECTORS], ids=["version 3", "version 4"])
+def test_every_array_is_documented(sample):
     page = (ROOT / "docs" / "file-format.md").read_text()
-    header, arrays = contents(LATEST)
+    header, arrays = contents(sample)
     words = {re.sub(r"\d+$", "", word) for name in [*header, *arrays] for word in name.split("/")}
     assert not words - set(re.findall(r"[a-z_]+", " ".join(re.findall("`(.*?)`", page))))
 
@@ -212,8 +224,12 @@ def test_edits_with_a_new_checksum_harm_no_kernel(path):
 
 @pytest.mark.parametrize(
     "sample",
-    [SAMPLE, WITH_OUTPUTS, pytest.param(LATEST, marks=pytest.mark.slow)],
-    ids=["version 1", "version 2", "version 3"],
+    [
+        SAMPLE,
+        WITH_OUTPUTS,
+        *(pytest.param(each, marks=pytest.mark.slow) for each in (WITH_RESTS, WITH_VECTORS)),
+    ],
+    ids=["version 1", "version 2", "version 3", "version 4"],
 )
 def test_every_index_and_every_length_is_checked(sample):
     from rbocp.model.storage import _model

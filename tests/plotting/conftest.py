@@ -3,16 +3,7 @@
 import pytest
 
 import rbocp
-from rbocp import plotting
 from rbocp.problems import graetz_flow
-
-
-@pytest.fixture
-def rendering():
-    if not plotting.can_render():
-        pytest.skip("no display, EGL or OSMesa")
-    yield
-    pytest.importorskip("pyvista").close_all()
 
 
 @pytest.fixture(scope="session")

@@ -10,19 +10,12 @@ from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from plotting_cases import model, problem, problem_with_points, with_history
+from rendered import color_at
 
 import rbocp
 from rbocp import RbocpError, plotting
 from rbocp.control.mesh import simplex_volumes
 from rbocp.plotting import availability, observation, scene, simplices, supports
-
-
-def color_at(plotter, path, point):
-    renderer, image = plotter.renderer, imread(path)
-    renderer.SetWorldPoint(*np.pad(point, (0, 3 - len(point))), 1)
-    renderer.WorldToDisplay()
-    x, y, _ = renderer.GetDisplayPoint()
-    return image[len(image) - 1 - int(y), int(x), :3]
 
 
 def lines(figure):

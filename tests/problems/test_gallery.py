@@ -1,18 +1,25 @@
+import sys
 from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from places import ROOT
 from plain_control import Plant, Unknowns, assembled, at_points, optimum
 from scipy.integrate import simpson, solve_bvp
 
 import rbocp
 from rbocp import problems
+
+sys.path.insert(0, str(ROOT / "benchmarks"))
+
+from vector_baseline import VectorBaseline
 
 slow = pytest.mark.slow
 NAMES = [
@@ -128,14 +135,17 @@ def test_nine_blocks_against_an_optimizer():
 
 
 @slow
-@pytest.mark.parametrize("name", ["nine_blocks", "moving_source", "lognormal", "supg"])
+@pytest.mark.parametrize(
+    "name", ["nine_blocks", "moving_source", "lognormal", "supg", "bracket", "two_species"]
+)
 def test_a_long_build_as_an_mpirun_driver(name, mpirun, tmp_path):
     """The driver gets a coarser mesh, whose solves the ranks still share."""
     source = Path(getattr(problems, name).__file__).read_text()
     assert source.count("greedy(problem()") == 1
     shared = "import rbocp.full.solving\nrbocp.full.solving.DISTRIBUTE_FROM = 0\n"
     driver = tmp_path / f"{name}.py"
-    driver.write_text(shared + source.replace("greedy(problem()", "greedy(problem(n=12)"))
+    n = 1 if name == "bracket" else 12
+    driver.write_text(shared + source.replace("greedy(problem()", f"greedy(problem(n={n})"))
     assert mpirun(2, driver, timeout=400).stdout.count("stopped on tolerance") == 1
 
 
@@ -169,18 +179,48 @@ def test_lognormal_against_an_optimizer():
 @slow
 @pytest.mark.parametrize("diffusion", [1e-6, 0.1])
 def test_supg_against_an_optimizer(diffusion):
+    """The optimizer's control is tested with v + τ b·∇v at each point, and ours with its projection."""
     space, bcs, y, v, x = plain(dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 6, 6))
     dx, h, b = ufl.dx(degree=2), 2**0.5 / 6, ufl.as_vector([1 + x[1], 0.5])
     speed = ufl.sqrt(b**2)
     tau = h / (2 * speed) / ufl.tanh(speed * h / (2 * diffusion)) - diffusion / speed**2
-    a = diffusion * ufl.dot(ufl.grad(y), ufl.grad(v)) + ufl.Dx(y, ufl.i) * b[ufl.i] * (
-        v + tau * ufl.dot(b, ufl.grad(v))
-    )
+    tested = v + tau * ufl.dot(b, ufl.grad(v))
+    a = diffusion * ufl.dot(ufl.grad(y), ufl.grad(v)) + ufl.Dx(y, ufl.i) * b[ufl.i] * tested
     zero = fem.Constant(space.mesh, 0.0)
     plant = Plant(a * dx, zero * v * dx, bcs, y * v * dx, v / 2 * dx, (zero + 1 / 8) * dx)
-    control = at_points(space, 2, np.arange(72, dtype=np.int32), 24, lower=0, upper=2)
-    cost = optimum(plant, [control], 1e-2)[0]
+    points, weights = basix.make_quadrature(basix.CellType.triangle, 24)
+    values = fem.Expression(tested, points).eval(space.mesh, np.arange(72, dtype=np.int32))
+    loads = np.zeros((49, 72, len(points)))
+    for cell, dofs in enumerate(space.dofmap.list):
+        loads[dofs, cell] = values[cell].T
+    weights = np.tile(weights / 36, 72)
+    cost = optimum(plant, [Unknowns(loads.reshape(49, -1) * weights, weights, lower=0, upper=2)], 1e-2)[0]
     assert problems.supg.problem(n=6).solve(diffusion).cost == pytest.approx(cost, rel=1e-5)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "sizes", "mu"), [("bracket", (1, 2), [70, 0.33]), ("two_species", (8, 16), [2, 0.1])]
+)
+def test_a_vector_problem_tends_to_the_plain_solve_that_clips_at_each_point(name, sizes, mu):
+    """Only the projection of the adjoint differs, and the cost is stationary, so it differs far less."""
+    gaps = [
+        abs(getattr(problems, name).problem(n=n).solve(mu).cost / VectorBaseline(name, n)(mu) - 1)
+        for n in sizes
+    ]
+    assert gaps[1] < min(gaps[0] / 4, 1e-4)
+
+
+@slow
+@pytest.mark.parametrize("name", ["bracket", "two_species"])
+def test_a_vector_problem_reaches_its_tolerance(name):
+    training = getattr(problems, name).TRAINING
+    model = rbocp.greedy(problem(name), training, tol=1e-4)
+    assert model.stop_reason == "tolerance"
+    for mu in training[3::11]:
+        full = problem(name).solve(mu).control
+        assert full.distance(model.solve(mu).control) <= 1e-4 * full.norm()
+        assert 0.05 < full.active_set.fraction < 0.95
 
 
 @slow

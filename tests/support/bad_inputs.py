@@ -4,6 +4,7 @@ import re
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
@@ -23,6 +24,11 @@ k = rbocp.Parameter(mesh, "k", 1, 2)
 flux = ufl.dot(ufl.grad(y), ufl.grad(v))
 boundary = domain.dirichlet(0).dof_indices()[0]
 other = dolfinx.mesh.create_unit_square(comm, 3, 3)
+solid = rbocp.Domain(mesh, element=("P", 1, (2,)), facets={"west": lambda x: x[0] == 0})
+w, q = ufl.TrialFunction(solid.space), ufl.TestFunction(solid.space)
+taylor_hood = basix.ufl.mixed_element(
+    [basix.ufl.element("P", "triangle", 2, shape=(2,)), basix.ufl.element("P", "triangle", 1)]
+)
 
 
 def problem(**changes):
@@ -40,6 +46,30 @@ def problem(**changes):
 def on(mesh, element=("Lagrange", 1)):
     space = fem.functionspace(mesh, element)
     return problem(a=ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * dx, bcs=[])
+
+
+def elastic(**changes):
+    parts = {
+        "a": k * ufl.inner(ufl.sym(ufl.grad(w)), ufl.grad(q)) * dx,
+        "bcs": [solid.dirichlet(0, "west")],
+        "control": Control(dx, acts_on=q[0]),
+        "observation": Observation([1, 0], dx),
+    }
+    return problem(**parts | changes)
+
+
+def stabilized_stokes():
+    """Two velocities and a pressure share one element, so only the form shows the saddle point."""
+    flow = rbocp.Domain(mesh, element=("P", 1, (3,)))
+    trial, test = ufl.TrialFunction(flow.space), ufl.TestFunction(flow.space)
+    u, t = (ufl.as_vector([each[0], each[1]]) for each in (trial, test))
+    a = ufl.inner(ufl.grad(u), ufl.grad(t)) - trial[2] * ufl.div(t) - test[2] * ufl.div(u)
+    return problem(
+        a=(a - trial[2] * test[2] / 100) * dx,
+        bcs=[flow.dirichlet(0, component=index) for index in range(2)],
+        control=Control(dx, acts_on=test[0]),
+        observation=Observation(0, dx),
+    )
 
 
 def spoiled():
@@ -117,14 +147,33 @@ CASES = {
         "another mesh",
     ),
     "condition of another mesh": (lambda: problem(bcs=foreign_condition()), "another space"),
-    "P2": (lambda: on(mesh, ("Lagrange", 2)), "P1 space on simplices"),
-    "DG": (lambda: on(mesh, ("DG", 1)), "P1 space on simplices"),
-    "Crouzeix-Raviart": (lambda: on(mesh, ("CR", 1)), "P1 space on simplices"),
-    "vectors": (lambda: on(mesh, ("Lagrange", 1, (2,))), "P1 space on simplices"),
-    "quadrilaterals": (
-        lambda: on(dolfinx.mesh.create_unit_square(comm, 3, 3, dolfinx.mesh.CellType.quadrilateral)),
-        "on quadrilateral cells",
+    "P3": (lambda: on(mesh, ("Lagrange", 3)), "has the degree 3"),
+    "DG": (lambda: on(mesh, ("DG", 1)), "is discontinuous, so it lies outside H¹"),
+    "Crouzeix-Raviart": (lambda: on(mesh, ("CR", 1)), "is discontinuous"),
+    "Nédélec": (lambda: on(mesh, ("N1curl", 1)), r"is an H\(curl\) element"),
+    "Raviart-Thomas": (lambda: on(mesh, ("RT", 1)), r"is an H\(div\) element"),
+    "tensors": (lambda: on(mesh, ("Lagrange", 1, (2, 2))), "has tensors as values"),
+    "Taylor-Hood": (lambda: on(mesh, taylor_hood), "saddle-point system such as Stokes"),
+    "Stokes on one element": (stabilized_stokes, "not coercive"),
+    "rigid motion": (lambda: elastic(bcs=solid.dirichlet(0, "west", component=0)), "not coercive"),
+    "vector control": (lambda: elastic(control=Control(dx)), "a force is a list of controls"),
+    "nonlinear acts_on": (lambda: elastic(control=Control(dx, acts_on=q[0] ** 2)), "acts_on.* nonlinear"),
+    "affine acts_on": (lambda: problem(control=Control(dx, acts_on=v + 1)), "acts_on"),
+    "acts_on without v": (lambda: problem(control=Control(dx, acts_on=x[0])), "linear in the test function"),
+    "acts_on with a measure": (lambda: problem(control=Control(dx, acts_on=v * dx)), "leave the measure out"),
+    "acts_on of another space": (lambda: problem(control=Control(dx, acts_on=q[0])), "the one space"),
+    "nonlinear of": (
+        lambda: elastic(observation=Observation(0, dx, of=ufl.sqrt(ufl.dot(w, w)))),
+        "`of`.* nonlinear",
     ),
+    "scalar target for a vector": (lambda: elastic(observation=Observation(1, dx)), r"shape \(2,\)"),
+    "target of another shape": (
+        lambda: elastic(observation=Observation([1, 2], dx, of=ufl.grad(w))),
+        r"must have the shape \(2,",
+    ),
+    "component of a scalar": (lambda: domain.dirichlet(0, component=0), "needs a vector-valued state"),
+    "missing component": (lambda: solid.dirichlet(0, component=2), "the components 0 to 1"),
+    "scalar Dirichlet value for a vector": (lambda: solid.dirichlet(1), "give component="),
     "negative form": (lambda: problem(a=-k * flux * dx), "not coercive"),
     "pure Neumann": (lambda: problem(bcs=[]), "not coercive"),
     "not coercive in the box": (lambda: problem(a=flux * dx - 13 * k * y * v * dx), "not coercive at k="),

@@ -214,7 +214,7 @@ class Writer:
         return [self.field(self.setting.dx("right"), gain=(2 + self.s) * self.wave(1, 0.5))]
 
     def control_ball(self):
-        return [self.field(self.setting.dx(), radius=0.6 + 0.05 * self.s)]
+        return [self.field(self.setting.dx(), radius=0.45 + 0.05 * self.s)]
 
     def control_budget(self):
         return [self.field(self.setting.dx(), budget=-0.6 + 0.1 * self.s)]
@@ -290,7 +290,7 @@ class Writer:
 
     def observe_zero(self):
         """Keep the state near the number 0, whatever its shape."""
-        return {"target": 0, "measure": self.dx(), "weight": 100}
+        return {"target": 0, "measure": self.dx(), "weight": 20}
 
     def add_lognormal(self, description):
         """Add a diffusion that does not separate."""
@@ -344,5 +344,5 @@ CASES = [
     Case(Element("hexahedron", 1), "two_sided"),
     Case(Element("hexahedron", 2), "cells_and_facets"),
     Case(vector("hexahedron", 1), "pressure", "state", ("shear",)),
-    Case(vector("hexahedron", 2), "ball", "component"),
+    Case(vector("hexahedron", 2), "gain", "component"),
 ]

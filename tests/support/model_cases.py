@@ -75,6 +75,33 @@ def plate(comm=MPI.COMM_WORLD, **changes):
     )
 
 
+def sheet(comm=MPI.COMM_WORLD):
+    """An elastic sheet on Q2, whose controls act through a term that does not separate, and through two."""
+    domain = rbocp.Domain(
+        meshes.create_unit_square(comm, 2, 2, meshes.CellType.quadrilateral),
+        element=("Q", 2, (2,)),
+        facets={"west": lambda x: x[0] == 0, "south": lambda x: x[1] == 0, "east": lambda x: x[0] == 1},
+    )
+    y, v = ufl.TrialFunction(domain.space), ufl.TestFunction(domain.space)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    k = rbocp.Parameter(domain.mesh, "k", 0.5, 3, scale="log", reference=1)
+    s = rbocp.Parameter(domain.mesh, "stretch", 0.8, 1.2)
+    strain = ufl.sym(ufl.grad(y))
+    return rbocp.Problem(
+        parameters=[k, s],
+        a=(ufl.inner(strain, ufl.grad(v)) + k * ufl.div(y) * ufl.div(v)) * domain.dx(),
+        bcs=[domain.dirichlet(0, "west"), domain.dirichlet((s - 1) * x[0], "south", component=1)],
+        control=[
+            rbocp.Control(domain.dx()(degree=3), lower=-1, upper=1, acts_on=v[0] + v[1].dx(0) / (k + x[1])),
+            rbocp.Control(domain.ds("east"), lower=0, upper=0.6, acts_on=v[0] + s * v[1]),
+            rbocp.Actuators([v[1] * domain.dx()], upper=0.5),
+        ],
+        observation=rbocp.Observation([0.5 * x[1], 0.2], domain.dx()),
+        alpha=1e-2,
+        outputs={"lift": y[1] * domain.ds("east")},
+    )
+
+
 def cancelling(comm=MPI.COMM_WORLD, n=9):
     """The lifting solves every term of a and meets the target, so several loads are pure round-off."""
     domain = rbocp.Domain(

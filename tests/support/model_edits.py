@@ -13,7 +13,8 @@ from rbocp.model import container
 
 SAMPLE = DATA / "model_v1.npz"
 WITH_OUTPUTS = DATA / "model_v2.npz"
-LATEST = DATA / "model_v3.npz"
+WITH_RESTS = DATA / "model_v3.npz"
+WITH_VECTORS = DATA / "model_v4.npz"
 ODD_VALUES = (
     None,
     True,
@@ -110,7 +111,7 @@ def is_extreme(arrays):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    originals = [contents(SAMPLE), contents(LATEST), contents(WITH_OUTPUTS), contents(LATEST)]
+    originals = [contents(path) for path in (SAMPLE, WITH_RESTS, WITH_OUTPUTS, WITH_VECTORS)]
     outcomes = {"used": 0, "refused": 0, "overflowed": 0}
     for seed in range(int(sys.argv[2])):
         print("seed", seed, file=sys.stderr, flush=True)

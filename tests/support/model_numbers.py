@@ -16,9 +16,9 @@ def numbers(model, points=POINTS):
     for mu in points:
         solution = model.solve(mu)
         row = {"cost": [solution.cost], "norms": [part.norm() for part in solution.control]}
-        row["fields"] = [
-            field(field.points.mean(axis=0)).item() for field in (solution.state, solution.adjoint)
-        ]
+        row["fields"] = np.ravel(
+            [field(field.points.mean(axis=0)) for field in (solution.state, solution.adjoint)]
+        )
         for bound in ("paper", "residual", "tight"):
             c = model.certify(solution, bound)
             row[bound] = [*c.control, *c.state, *c.adjoint, *c.total, *c.cost, c.relative_control]
