@@ -100,7 +100,7 @@ class VectorBaseline:
             return spreading[0] / 10 + diffusion * spreading[1] + transport + exchange
 
         upstream = ufl.conditional(x[0] < 1, 1, 0)
-        u = upstream * _clipped(-p[0] / alpha, 2)
+        u = upstream * _clipped(-p[0] / alpha, 1.5)
         misfit = (1 - upstream) * (y[1] - 0.5)
         dx = ufl.dx(degree=DEGREE)
         bcs = self._fixed({0: 0.2, 1: 0.0}, lambda x: np.isclose(x[0], 0))

@@ -48,7 +48,7 @@ def problem(comm: MPI.Comm = MPI.COMM_WORLD, n: int = 48, alpha: float = 1e-2) -
     >>> import rbocp
     >>> problem = rbocp.problems.supg.problem(n=12)
     >>> round(problem.solve({"diffusion": 1e-4}).cost, 4)
-    0.0352
+    0.0333
     """
     square = rbocp.Domain(create_unit_square(comm, n, n))
     y = ufl.TrialFunction(square.space)

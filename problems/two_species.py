@@ -18,7 +18,7 @@ def problem(
 
     The flow is b = (4 x₂ (1 − x₂), 0). A source u of A in the first half is to bring B to 1/2 in the second::
 
-        minimize ½ ‖y_B − 1/2‖² + ½ α ‖u‖²    with    0 ≤ u ≤ 2,
+        minimize ½ ‖y_B − 1/2‖² + ½ α ‖u‖²    with    0 ≤ u ≤ 1.5,
         −Δy_A/10 + b·∇y_A + rate (y_A − y_B) = u,    −diffusion Δy_B + b·∇y_B + rate (y_B − y_A) = 0.
 
     At the inlet y = (0.2, 0). The lower wall absorbs B alone, and elsewhere nothing diffuses through the
@@ -70,7 +70,7 @@ def problem(
         parameters=[rate, diffusion],
         a=(spreading[0] / 10 + diffusion * spreading[1] + transport + exchange) * channel.dx(),
         bcs=[channel.dirichlet([0.2, 0], "inlet"), channel.dirichlet(0, "floor", component=1)],
-        control=rbocp.Control(channel.dx("upstream"), lower=0, upper=2, acts_on=v[0]),
+        control=rbocp.Control(channel.dx("upstream"), lower=0, upper=1.5, acts_on=v[0]),
         observation=rbocp.Observation(0.5, channel.dx("downstream"), of=y[1]),
         alpha=alpha,
     )

@@ -139,6 +139,9 @@ def convection_errors(n, consistent):
         (Element("hexahedron", 2), 4, False),
         (Element("triangle", 1, 2), 16, False),
         (Element("triangle", 2, 2), 8, False),
+        (Element("quadrilateral", 1, 2), 16, False),
+        (Element("quadrilateral", 2, 2), 8, False),
+        (Element("hexahedron", 1, 3), 6, False),
     ],
     ids=str,
 )

@@ -344,5 +344,5 @@ CASES = [
     Case(Element("hexahedron", 1), "two_sided"),
     Case(Element("hexahedron", 2), "cells_and_facets"),
     Case(vector("hexahedron", 1), "pressure", "state", ("shear",)),
-    Case(vector("hexahedron", 2), "gain", "component"),
+    Case(vector("hexahedron", 2), "bounds"),
 ]
