@@ -5,12 +5,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from rbocp.certificates.dual_norms import DualNorms, dual_norms_of
 from rbocp.certificates.products import SparseTerms
 from rbocp.certificates.solvers import ScipySolver, Solver, SolverType
 from rbocp.certificates.stability import Stability, StabilityConstants
 from rbocp.control.law import EPSILON
+from rbocp.discrete.affine import AffineMatrix
 from rbocp.discrete.operators import Operators
 from rbocp.pointwise.recent import Recent
 
@@ -52,7 +54,7 @@ class Certifier:
     def constants(self, theta: np.ndarray) -> StabilityConstants:
         """Return the stability constants at one μ, or raise if what does not separate is invalid there."""
         operators = self.operators
-        if operators.system_separates:
+        if operators.system_separates and not self.stability.may_factor(operators):
             return self.stability.at(operators, theta, self._fixed_kappa)
 
         def checked() -> StabilityConstants:
@@ -113,35 +115,70 @@ class Certifier:
 
     @cached_property
     def _lifting_roundoff(self) -> np.ndarray:
-        """Per term of the lifting, the round-off in the state's level that subtracting it leaves."""
-        terms = self.operators.lifting.terms
+        """As [term of the lifting, component], the round-off that subtracting it leaves in the state."""
+        terms = self.operators.lifting.terms[:, self.operators.space.point_dofs]
         return EPSILON * (DATA_ULPS * np.abs(terms).max(axis=1) + self._steps * np.ptp(terms, axis=1))
 
     @cached_property
-    def _observed_measures(self) -> np.ndarray:
-        """Per term of M, its part of ‖1‖²_obs."""
-        return self.operators.observation.terms.sum(axis=1)
+    def _indicators(self) -> np.ndarray:
+        """The function that is 1 in one component and 0 in the others, as [dof, component]."""
+        space = self.operators.space
+        return np.eye(space.element.components)[space.dof_components]
 
-    def state_roundoff(self, theta: np.ndarray) -> float:
-        """Return δ, the round-off in data that are as large as the lifting."""
+    @cached_property
+    def _observed_sums(self) -> np.ndarray:
+        """The sums of the magnitudes of M's entries, as [term, pair of components]."""
+        ones = self._indicators[: self.operators.size]
+        sums = [ones.T @ (abs(matrix) @ ones) for matrix in self.operators.observation.matrices()]
+        return np.reshape(sums, (len(sums), ones.shape[1] ** 2))
+
+    def state_roundoff(self, theta: np.ndarray) -> np.ndarray:
+        """Return δ for each component: the round-off in data that are as large as the lifting."""
         lifting = self.operators.lifting
-        delta = float(np.abs(theta[lifting.thetas]).dot(self._lifting_roundoff))
+        delta = np.abs(theta[lifting.thetas]).dot(self._lifting_roundoff)
         if lifting.rest is not None:
-            delta += EPSILON * (DATA_ULPS + self._steps) * float(lifting.rest.magnitude(theta).max())
+            sizes = self.operators.space.largest(lifting.rest.magnitude(theta))
+            delta += EPSILON * (DATA_ULPS + self._steps) * sizes
         return delta
 
     def target_roundoff(self, theta: np.ndarray) -> float:
-        """Return η = δ‖1‖_obs."""
-        observation = self.operators.observation
-        measure = theta[observation.thetas].dot(self._observed_measures)
+        """Return η, which bounds ‖e‖_obs for every function e whose values are at most δ."""
+        operators = self.operators
+        if not len(operators.lifting.thetas) and operators.lifting.rest is None:
+            return 0.0
+        observation = operators.observation
+        delta = self.state_roundoff(theta)
+        square = (
+            np.abs(theta[observation.thetas]).dot(self._observed_sums).dot(np.outer(delta, delta).ravel())
+        )
         if observation.rest is not None:
-            measure += observation.rest(theta).sum()
-        return self.state_roundoff(theta) * math.sqrt(max(measure, 0.0))
+            errors = delta[operators.space.dof_components[: operators.size]]
+            square += errors @ (_rest_magnitudes(observation, theta) @ errors)
+        return math.sqrt(square)
+
+    @cached_property
+    def _source_errors(self) -> np.ndarray:
+        """Per term of `Operators.source_roundoff`, a bound on its dual norm."""
+        return np.array([self.rough_norm(term) for term in self.operators.source_roundoff.terms])
+
+    def source_roundoff(self, theta: np.ndarray) -> float:
+        """Bound the dual norm of the errors that the lifting leaves in f. For a scalar, δ stands for them."""
+        operators = self.operators
+        if operators.space.element.components == 1:
+            return 0.0
+        error = float(np.abs(theta[operators.source_roundoff.thetas]).dot(self._source_errors))
+        if operators.source.rest is not None:
+            sizes = operators.source.rest.magnitude(theta)
+            if operators.stiffness.rest is not None:
+                lifting = operators.lifting.magnitude(theta)[: operators.size]
+                sizes = sizes + _rest_magnitudes(operators.stiffness, theta) @ lifting
+            error += self.rounding * self.rough_norm(sizes)
+        return error
 
     @cached_property
     def output_sums(self) -> np.ndarray:
-        """Per term of the outputs, the most that it gives for a function with values in [−1, 1]."""
-        return abs(self.operators.outputs.forms).sum(axis=1)
+        """As [term of the outputs, component], the most that it gives for values in [−1, 1]."""
+        return abs(self.operators.outputs.forms) @ self._indicators
 
     @cached_property
     def _output_term_norms(self) -> np.ndarray:
@@ -188,3 +225,9 @@ class Certifier:
                 self._stiffness_solver.update(matrix)
             self._factored_for = coefficients
         return self._stiffness_solver.solve(rhs, transposed, rtol=1e-6)
+
+
+def _rest_magnitudes(matrix: AffineMatrix, theta: np.ndarray) -> scipy.sparse.csr_array:
+    """Return the matrix of the magnitudes of the terms in a matrix's rest."""
+    assert matrix.rest is not None
+    return scipy.sparse.csr_array((matrix.rest.magnitude(theta), matrix.indices, matrix.indptr))

@@ -30,14 +30,15 @@ def with_outputs(
     values = outputs.values(theta, *parts)
     magnitudes: np.ndarray | float = 0.0
     # The state's bound leaves out the shift by the round-off in large data, which an output does see.
-    sums = outputs.summed(np.abs(theta[outputs.thetas]) * certifier.output_sums)
+    delta = certifier.state_roundoff(theta)
+    shifts = outputs.summed(np.abs(theta[outputs.thetas]) * certifier.output_sums.dot(delta))
     if outputs.rests:  # These are taken exactly, although a reduced solution's own values are not.
         state = solution.state if state is None else state
         values += outputs.of_rests(outputs.rests, theta, state)
         magnitudes = outputs.of_rests(outputs.rests, theta, state, absolute=True)
         forms = {name: rest for name, rest in outputs.rests.items() if name.startswith("form")}
-        sums += outputs.of_rests(forms, theta, np.ones(operators.space.dofs), absolute=True)
-    radii = outputs.roundoff(theta, *parts, of_rests=magnitudes) + certifier.state_roundoff(theta) * sums
+        shifts += outputs.of_rests(forms, theta, delta[operators.space.dof_components], absolute=True)
+    radii = outputs.roundoff(theta, *parts, of_rests=magnitudes) + shifts
     norms = certifier.output_norms(theta)
     radii[norms > 0] += (1 + 1e-12) * norms[norms > 0] * certificate.state.upper
     intervals = map(Interval, (values - radii).tolist(), (values + radii).tolist())

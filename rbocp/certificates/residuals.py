@@ -140,7 +140,7 @@ def _residuals(
 
     # Round-off in the control. The proofs hold for the exact projection, whose load is within κ times that.
     control_error = solution.law.control_roundoff(solution.adjoint, response)
-    load_error = constants.control_continuity * control_error
+    load_error = constants.control_continuity * control_error + certifier.source_roundoff(theta)
     integrators: Sequence[Any] = solution.law.integrators
     for integrator, setting in zip(integrators, response.settings, strict=True):
         if (errors := integrator.load_roundoff(solution.adjoint, *setting)) is not None:

@@ -42,9 +42,7 @@ class _Control(NamedTuple):
     size: float  # bounds the norm of the terms that sum to it, however much of them cancels
     roundoff: float  # bounds its distance from the exact control
     square_error: float  # bounds the error in ‖u‖²
-    noise: (
-        float  # bounds the root mean square of what sums that cancel in B* add to the round-off of `tested`
-    )
+    noise: float  # bounds the root mean square of the round-off in `tested` from sums that cancel in B*
 
 
 class _Tested(NamedTuple):
@@ -165,6 +163,7 @@ class Sketch:
 
         # Errors that do not depend on W change the residuals. The others change what W sees of them.
         y_roundoff = ay.roundoff + gamma * y_spread + kappa * control.roundoff + floor
+        y_roundoff += certifier.source_roundoff(theta)
         p_roundoff = my.roundoff + ap.roundoff + gamma * p_spread + C * C * y_spread + floor
         y_noise = (
             self.long_sum * y_terms * self.rough_size + self.short_sum * control.size * kappa * self.size

@@ -1,6 +1,7 @@
 """The stability constants at any μ, from eigenvalue bounds computed once. See docs/proofs.md."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -13,9 +14,12 @@ from rbocp.control.channel import NONE
 from rbocp.control.jit import kernel
 from rbocp.discrete.affine import AffineMatrix
 from rbocp.discrete.operators import Operators
+from rbocp.errors import RbocpError
 
 # A rough bound on β below this share of γ is worth factorizations.
 DOUBTFUL = 0.02
+# So is, for a system, a bound below this share of the least β at any anchor.
+BETWEEN_ANCHORS = 0.1
 
 
 class StabilityConstants(NamedTuple):
@@ -128,9 +132,7 @@ class Stability:
     skew: np.ndarray  # per term of a, the norm of its skew part
     observation: RayleighBound  # of the observation's terms, for −θ
     typical: np.ndarray  # the coefficients at which the channels' envelopes were taken
-    envelopes: (
-        np.ndarray
-    )  # [group, channel]: the largest eigenvalue of a group's summed first envelopes, or 0
+    envelopes: np.ndarray  # [group, channel]: the largest eigenvalue of a group's first envelopes, or 0
     further_envelopes: np.ndarray  # the largest eigenvalue of each envelope that is not its channel's first
     scalars: np.ndarray  # ρ₁ for H¹, and `least_eigenvalue`
     supplied: np.ndarray  # the indices of the problem's own β, γ, κ and ρ₁, for the paper's estimators
@@ -147,6 +149,13 @@ class Stability:
         further = [growth for own in growths for growth in own[1:]]
         return kappa + float(np.sqrt(self.further_envelopes * further).sum()) if further else kappa
 
+    def may_factor(self, operators: Operators) -> bool:
+        """Tell whether β may need factorizations although all separates.
+
+        In a slender body that changes its shape, large terms cancel, and an anchor proves little far from it.
+        """
+        return operators.space.element.components > 1 and len(self.coercivity.values) > 1
+
     def at(self, operators: Operators, theta: np.ndarray, kappa: float | None = None) -> StabilityConstants:
         """Return the constants for these coefficients. `kappa` is κ, if that is known."""
         of_a = Comparison(operators.stiffness, operators, theta, self.least_eigenvalue)
@@ -156,6 +165,9 @@ class Stability:
         gamma = -of_a.lower(self.continuity, -1) + float(of_a.magnitudes() @ self.skew)
         if operators.stiffness.rest is not None and beta <= DOUBTFUL * gamma * of_a.is_rough:
             beta = max(beta, verified_coercivity(operators, theta))
+        elif self.may_factor(operators) and beta < BETWEEN_ANCHORS * self.coercivity.values.min():
+            with suppress(RbocpError):  # Where a is not coercive, the certificate is infinite.
+                beta = max(beta, verified_coercivity(operators, theta))
         return StabilityConstants(
             coercivity=beta,
             continuity=max(gamma, beta),  # Only an edited file can put γ below β.

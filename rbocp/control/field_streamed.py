@@ -30,9 +30,7 @@ class StreamedField:
     vectors: np.ndarray  # [basis vector, dof]
     lumps: Lumps  # on an empty basis
     lumped: np.ndarray  # [term of G, lump, basis vector]: the means on the lumps, for the factor 1
-    spreads: tuple[
-        scipy.sparse.csr_array, ...
-    ]  # per coefficient g, from its points to its means on the lumps
+    spreads: tuple[scipy.sparse.csr_array, ...]  # per coefficient g, from its points to its means on lumps
 
     @classmethod
     def build(cls, channel: FieldData, coupling: Coupling) -> Self:

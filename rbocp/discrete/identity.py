@@ -79,6 +79,19 @@ def _array_facts(operators: Operators, name: str, start: int = 0) -> Facts:
     return _summed(name, ((theta, term[start:], 0.0) for theta, term in terms))
 
 
+def _dirichlet_facts(operators: Operators) -> Facts:
+    """Describe the Dirichlet data. Components may differ in their units, so each has its own scale."""
+    facts = _array_facts(operators, "lifting", operators.size)
+    if operators.space.element.components == 1:
+        return facts
+    space = operators.space
+    for name, (values, _, _) in facts.items():
+        sizes = space.largest(np.concatenate([np.zeros(operators.size), values]))
+        noise = ENTRIES * sizes[space.dof_components[operators.size :]] + 1e-15 * sizes.max()
+        facts[name] = Rough(values, noise)
+    return facts
+
+
 def _largest_in_row(operators: Operators, load: np.ndarray) -> np.ndarray:
     """Return a load's largest entry in the units of each row, so a penalty hides nothing in other rows."""
     diagonal = operators.product_diagonal
@@ -99,9 +112,12 @@ def _matrix_facts(operators: Operators, name: str) -> Facts:
     return facts
 
 
-def _lifting_terms(operators: Operators) -> list[tuple[Theta, np.ndarray, float]]:
-    """Return per term of the lifting its coefficient, its values at the unknowns, and its size."""
-    return [(t, g[: operators.size], np.abs(g).max()) for t, g in _terms(operators, operators.lifting)]
+def _lifting_terms(operators: Operators) -> list[tuple[Theta, np.ndarray, np.ndarray]]:
+    """Return per term of the lifting its θ, and at each unknown its value and its component's size."""
+    space = operators.space
+    components = space.dof_components[: operators.size]
+    terms = _terms(operators, operators.lifting)
+    return [(t, g[: operators.size], space.largest(g)[components]) for t, g in terms]
 
 
 def _load_facts(operators: Operators, name: str, matrices: AffineMatrix) -> Facts:
@@ -111,7 +127,7 @@ def _load_facts(operators: Operators, name: str, matrices: AffineMatrix) -> Fact
     """
     own = _terms(operators, getattr(operators, name))
     lifted = [
-        (multiply(s, t), matrix @ g, size * abs(matrix).sum(axis=1))
+        (multiply(s, t), matrix @ g, abs(matrix) @ size)
         for s, matrix in _terms(operators, matrices)
         for t, g, size in _lifting_terms(operators)
     ]
@@ -133,7 +149,7 @@ def _offset_facts(operators: Operators) -> Facts:
         (multiply(s, t), m @ g, 0.0) for s, m in _terms(operators, operators.target) for t, g, _ in lifting
     ]
     terms += [
-        (multiply(r, s, t), g @ (matrix @ h) / 2, SUMMED * one * other * abs(matrix).sum())
+        (multiply(r, s, t), g @ (matrix @ h) / 2, SUMMED * one @ (abs(matrix) @ other))
         for r, matrix in _terms(operators, operators.observation)
         for s, g, one in lifting
         for t, h, other in lifting
@@ -193,7 +209,7 @@ _PARTS: dict[str, Callable[[Operators], Facts]] = {
     "alpha": lambda o: {"alpha": o.table.thetas[o.alpha]},
     "the form a": lambda o: _matrix_facts(o, "stiffness"),
     "the inner product": lambda o: _matrix_facts(o, "inner_product"),
-    "the Dirichlet data": lambda o: _array_facts(o, "lifting", o.size),
+    "the Dirichlet data": _dirichlet_facts,
     "the form f": lambda o: _load_facts(o, "source", o.stiffness),
     "the observation": lambda o: (
         _matrix_facts(o, "observation") | _load_facts(o, "target", o.observation) | _offset_facts(o)

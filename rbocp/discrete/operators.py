@@ -56,6 +56,7 @@ class Operators:
     lifting: AffineArray  # at all degrees of freedom
     stiffness: AffineMatrix  # A
     source: AffineArray  # f
+    source_roundoff: AffineArray  # for a system, bounds on the errors that the lifting leaves in f's terms
     observation: AffineMatrix  # M
     target: AffineArray  # m
     offset: AffineArray
@@ -253,6 +254,9 @@ class Operators:
         reader.require(len(inner_product.thetas) == 1, "inner_product/thetas", "is not one matrix")
         diagonal = inner_product.matrices()[0].diagonal()
         reader.require((diagonal > 0).all(), "inner_product", "is not definite")
+        source_roundoff = AffineArray(np.zeros(0, np.int64), np.zeros((0, size)))
+        if reader.version >= 4:
+            source_roundoff = AffineArray.read(reader.within("source_roundoff"), size)
         return cls(
             box=box,
             table=table,
@@ -264,6 +268,7 @@ class Operators:
             lifting=AffineArray.read(reader.within("lifting"), space.dofs),
             stiffness=AffineMatrix.read(reader.within("stiffness"), size),
             source=AffineArray.read(reader.within("source"), size),
+            source_roundoff=source_roundoff,
             observation=AffineMatrix.read(reader.within("observation"), size),
             target=AffineArray.read(reader.within("target"), size),
             offset=AffineArray.read(reader.within("offset")),

@@ -43,6 +43,15 @@ class Space:
         return self.element.dimension
 
     @cached_property
+    def dof_components(self) -> np.ndarray:
+        """The component of each degree of freedom."""
+        return (self.point_dofs.argsort(axis=None) % self.element.components).astype(np.int32)
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """Return the largest magnitude of each component, as [..., component], for values [..., dof]."""
+        return np.abs(values[..., self.point_dofs]).max(axis=-2)
+
+    @cached_property
     def mesh(self) -> Mesh:
         """The points, and the simplices on which controls live: the cells, or those of each box in turn."""
         return Mesh(self.points, self.element.simplices(self.cells))

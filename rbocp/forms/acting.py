@@ -14,7 +14,7 @@ from rbocp.forms.assembly import Assembler
 from rbocp.forms.geometry import Piece
 from rbocp.forms.local_terms import Family, LocalTerm, as_rest
 from rbocp.forms.lowering import Expr, named_sides, on_side, sides_at_leaves
-from rbocp.forms.observed import ACTS_ON
+from rbocp.forms.observed import ACTS_ON, warn_of_gradient_at_points
 from rbocp.forms.programs import Program
 from rbocp.forms.projection import projection, with_projecting_rule
 from rbocp.forms.quadrature import Monomials, Quadrature
@@ -149,6 +149,7 @@ class Action:
 def checked_action(assembler: Assembler, sampler: Sampler, expression: Expr) -> Action:
     """Return an action, or raise if it differs between the sides of inner facets without naming one."""
     action = Action(assembler, sampler, expression)
+    warn_of_gradient_at_points(expression, sampler.regions[0], ACTS_ON)
     if any(region.has_sides for region in sampler.regions):
         if action.differs_from(Action(assembler, sampler, expression, "-")):
             raise jumps_across(ACTS_ON)

@@ -117,6 +117,7 @@ def discretize(
         lifting=load(lifting, numbering.dofs),
         stiffness=matrices(stiffness),
         source=load(lifter.load(lifting), size),
+        source_roundoff=array(lifter.load_roundoff(lifting.separable), size),
         observation=matrices(tracking.mass),
         target=load(misfit.target._replace(separable=target), size),
         offset=load(misfit.offset),

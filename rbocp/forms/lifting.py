@@ -20,6 +20,9 @@ because an offset in g then leaves no round-off where the reaction is zero. The 
 vector-valued state has a reaction for a constant in each component, and each g_i above stands for g at the
 point of i, in the component that it meets. So the reactions form a matrix, which for a scalar is diagonal.
 
+For a scalar, the maximum principle limits what the round-off of these products does to the state. A system
+has none, so `Lifter.load_roundoff` bounds it as an error of the load.
+
 For the choice, what does not separate is taken at the reference parameter. Where Dirichlet data do not
 separate, their difference from those at the reference parameter is extended by zero.
 """
@@ -53,6 +56,10 @@ STRONG_PENALTY = 1e8
 OFFSET = 1e3
 # A reaction is weak if the state of a uniform source varies by less than this share of its mean.
 WEAK = 1 / 32
+# A penalty pins one value if the other components have at most this share of its diagonal entry in its row.
+ALONE = 1e-2
+# What rounding the data of a penalty, and assembling it, leaves of its product with them.
+DATA_ROUNDOFF = 8 * EPSILON
 
 
 class Lifter:
@@ -108,12 +115,25 @@ class Lifter:
         if numbering.element.degree == 2:  # A vertex's function may have the mean zero, and so no reaction.
             self.penalized |= is_huge & (abs(reference) @ self.penalized >= diagonal / 4)
         self.penalized[self.size :] = False
-        strong = self.penalized & (diagonal >= STRONG_PENALTY * diagonal[: self.size].min())
-        if self.comm.rank == 0 and any(_acts_on(term, strong) for term in source.pointwise):
+        self.pinned = self._pinned()
+        self.strong = self.penalized & (diagonal >= STRONG_PENALTY * diagonal[: self.size].min())
+        if self.comm.rank == 0 and any(_acts_on(term, self.strong) for term in source.pointwise):
             logger.warning(
                 "the data of a strong penalty do not separate, so round-off will keep certificates far above "
                 "the true error; give them to Domain.dirichlet instead, or weaken the penalty"
             )
+
+    def _pinned(self) -> np.ndarray:
+        """Return the penalized rows whose value is fixed, unlike those of an oblique roller, which slides."""
+        pinned = self.penalized.copy()
+        if self.numbering.element.components > 1 and pinned.any():
+            components = self.numbering.dof_components
+            terms = self._frozen(self._stiffness)
+            for mu in (self.box.reference, *self.box.random(4, seed=1)):
+                matrix = self._at(terms, mu).tocoo()
+                crossing = np.abs(matrix.data) * (components[matrix.row] != components[matrix.col])
+                pinned &= np.bincount(matrix.row, crossing, len(pinned)) <= ALONE * matrix.diagonal()
+        return pinned
 
     def choose(self, tracking: Tracking) -> tuple[Sum, Misfit]:
         """Return the terms of the lifting, and those of the cost that follow from it.
@@ -147,12 +167,37 @@ class Lifter:
             (multiply(s, t), -(r @ g)) for s, r in self._reactions.items() for t, g in lifting.items()
         ]
         loads = summed([*self._source.separable.items(), *reactions, *flows])
-        if self.penalized.any():
+        if self.pinned.any():
             # What is left there is the round-off of the data times the penalty, and would swamp the rest.
             sizes = summed((theta, abs(matrix) @ np.abs(g)) for theta, matrix, g in products)
             for theta, load in loads.items():
-                load[self.penalized & (np.abs(load) <= 8 * EPSILON * sizes.get(theta, 0.0))] = 0.0
+                load[self.pinned & (np.abs(load) <= DATA_ROUNDOFF * sizes.get(theta, 0.0))] = 0.0
         return summed((theta, load[: self.size]) for theta, load in loads.items())
+
+    def load_roundoff(self, lifting: Family) -> Family:
+        """Bound the rounding errors in the separable terms of a system's `load`, on the free dofs.
+
+        In a pinned row they only change the value that is prescribed, which the rows around it then feel.
+        """
+        if self.numbering.element.components == 1:
+            return {}
+        sliding = self.strong & ~self.pinned
+        if self.comm.rank == 0 and any(g[sliding].any() for g in lifting.values()):
+            logger.warning(
+                "a strong penalty ties several components together, as on an oblique roller. Its round-off "
+                "acts as a load, which spoils the solution and widens certificates; weaken the penalty"
+            )
+        errors = []
+        for t, g in lifting.items():
+            for s, matrix in self.stiffness.items():
+                rows, differences = self._differences(matrix, g)
+                flows = np.bincount(rows, np.abs(matrix.data * differences), len(g))
+                rounding = (np.diff(matrix.indptr) + len(self.stiffness) * len(lifting)) * EPSILON / 2
+                felt = DATA_ROUNDOFF * (abs(matrix) @ np.abs(g * self.pinned))
+                errors.append((multiply(s, t), rounding * flows + felt))
+            for s, reaction in self._reactions.items():
+                errors.append((multiply(s, t), DATA_ROUNDOFF * (abs(reaction) @ np.abs(g))))
+        return summed((theta, (error * ~self.pinned)[: self.size]) for theta, error in errors)
 
     def _extended_data(self, mass: Family) -> Family:
         """Do step 1: extend the Dirichlet data and the data of a penalty into the domain.
@@ -270,9 +315,16 @@ class Lifter:
 
     def _flow(self, matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
         """Return Σ_j A_ij (g_j − g_i), which is A g without its reaction a(1, φ_i) g_i."""
+        rows, differences = self._differences(matrix, values)
+        return np.bincount(rows, matrix.data * differences, len(values))
+
+    def _differences(
+        self, matrix: scipy.sparse.csr_array, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each entry A_ij of a matrix its row i, and g_j − g_i."""
         rows = np.repeat(np.arange(len(values)), np.diff(matrix.indptr))
         anchors = self.numbering.beside(rows, self.numbering.dof_components[matrix.indices])
-        return np.bincount(rows, matrix.data * (values[matrix.indices] - values[anchors]), len(values))
+        return rows, values[matrix.indices] - values[anchors]
 
 
 def _acts_on(load: LocalTerm, rows: np.ndarray) -> bool:

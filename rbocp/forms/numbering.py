@@ -87,7 +87,7 @@ class Numbering:
     @cached_property
     def dof_components(self) -> np.ndarray:
         """The component of each dof."""
-        return (self.point_dofs.argsort(axis=None) % self.element.components).astype(np.int32)
+        return self.discrete_space.dof_components
 
     def beside(self, dofs: np.ndarray, components: np.ndarray | int) -> np.ndarray:
         """Return the dofs of these components at the points of some dofs."""

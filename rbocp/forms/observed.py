@@ -1,5 +1,6 @@
 """Check what a control acts on and what an observation sees, and take them apart into scalars."""
 
+import logging
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,11 @@ import ufl
 from rbocp.errors import RbocpError
 from rbocp.forms.definition import Control, Observation
 from rbocp.forms.inputs import check_linear
-from rbocp.forms.lowering import Expr
+from rbocp.forms.lowering import Expr, lowered
+from rbocp.forms.regions import Region
 from rbocp.forms.separation import scalar
+
+logger = logging.getLogger(__name__)
 
 TARGET = "the target of an observation"
 OF = "`of` in an observation"
@@ -45,6 +49,8 @@ def _targets(target: Any, shape: tuple[int, ...]) -> list[Expr]:
         given = (len(target), *shape[1:])
     if given != shape:
         got = f"the shape {given}" if given else "a scalar"
+        if callable(target) and not isinstance(target, Expr):
+            got = "a Python function, but it takes UFL, with x = ufl.SpatialCoordinate(mesh)"
         raise RbocpError(
             f"{TARGET} must have the shape {shape} of what is observed, or be 0; got {got}. "
             "To observe one component of the state y, give of=y[0]"
@@ -67,6 +73,17 @@ def acts_on_of(control: Control, space: Any) -> Expr:
             "each component"
         )
     return acts_on
+
+
+def warn_of_gradient_at_points(expression: Expr, region: Region, what: str) -> None:
+    """Warn on rank 0 if an expression has a derivative at a vertex, where the cells around it disagree."""
+    is_watched = region.kind == "vertex" and region.mesh.comm.rank == 0
+    if is_watched and ufl.algorithms.extract_type(lowered(expression), ufl.classes.Grad):
+        logger.warning(
+            "%s has a derivative at a point, which is read from one of the cells around it. That choice "
+            "changes with the numbering of the cells and the number of ranks; take a small region of cells",
+            what,
+        )
 
 
 def _linear_in(argument: Expr, expression: Any, what: str) -> Expr:

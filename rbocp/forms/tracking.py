@@ -21,8 +21,8 @@ from rbocp.forms.evaluation import at_quadrature
 from rbocp.forms.geometry import Piece
 from rbocp.forms.local_terms import Family, LocalTerm, Sum
 from rbocp.forms.lowering import Expr, lowered, named_sides, on_side, sides_at_leaves
-from rbocp.forms.monomials import Operand, expanded
-from rbocp.forms.observed import OF, TARGET, Entry, entries_of
+from rbocp.forms.monomials import Operand, collected, expanded
+from rbocp.forms.observed import OF, TARGET, Entry, entries_of, warn_of_gradient_at_points
 from rbocp.forms.programs import Program
 from rbocp.forms.regions import Region, estimated_degree
 from rbocp.forms.separation import (
@@ -268,6 +268,7 @@ class Tracking:
         for region in Region.all_of(self.numbering.mesh, observation.measure, _OBSERVATION):
             if named_sides(integrand) and not region.has_sides:
                 raise RbocpError("an observation names a side of a facet, but its measure is not dS")
+            warn_of_gradient_at_points(ufl.as_vector([entry.of for entry in entries]), region, OF)
             region = region.with_positive_rule(integrand, min(estimated_degree(integrand), 20))
             sides: list[str | None] = ["+", "-"] if region.has_sides else [None]
             for piece, side in itertools.product(self.assembler.geometry.pieces(region), sides):
@@ -341,5 +342,7 @@ def _is_zero(expression: Expr) -> bool:
 def _pulled(entry: Entry, piece: Piece, side: str | None) -> _Entry:
     """Return an entry as one side of a piece sees it, in terms of the mesh."""
     of = checked_written_out(sides_at_leaves(piece.pull(on_side(entry.of, side))), OF)
+    if ufl.algorithms.extract_type(of, ufl.classes.Conditional):
+        of = collected(of)  # FFCx cannot compile the square of a choice between components.
     target = piece.pull(on_side(entry.target, side))
     return _Entry(of, target, few_terms(of, OF), few_terms(target, TARGET), entry.component)

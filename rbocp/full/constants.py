@@ -179,7 +179,7 @@ class Analysis:
                 lower[index] = bound(thetas[index])
             ratios = lower / upper
             ratios[chosen] = 1.0
-        if ratios.min() <= 0:
+        if ratios.min() <= 0 and operators.space.element.components == 1:  # A system factors A(μ) there.
             logger.warning(
                 "no coercivity bound was found for part of the box; certificates are infinite there"
             )

@@ -9,11 +9,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 from scipy.linalg.lapack import dgesv
 
 from rbocp.control.channel import Layout
 from rbocp.control.law import Derivative
+from rbocp.full.seminorm import Direction, Seminorm
 
 MAX_DIRECTIONS = 60
 
@@ -29,8 +29,9 @@ class Subspace:
     Each is an array of which the first `count` rows are in use. States hold only their observed entries.
     """
 
-    def __init__(self, M: scipy.sparse.csr_array, layout: Layout, memory: np.ndarray) -> None:
-        self.M = M
+    def __init__(self, seminorm: Seminorm, layout: Layout, memory: np.ndarray) -> None:
+        self.seminorm = seminorm
+        self.M = M = seminorm.M
         self.total = layout.total
         self.Z, self.W = memory[:2, : MAX_DIRECTIONS * M.shape[0]].reshape(2, MAX_DIRECTIONS, M.shape[0])
         self.P, self.HP = memory[2:].reshape(2, MAX_DIRECTIONS, layout.size)
@@ -44,17 +45,12 @@ class Subspace:
         self.HP[:k] = H.apply(np.ascontiguousarray(self.P[:k].T), self.total).T
         self.hessian[:k, :k] = self.total(self.P[:k] @ self.HP[:k].T) + np.eye(k)
 
-    def grow(
-        self,
-        adjoint_of: Callable[[np.ndarray], np.ndarray],
-        direction: np.ndarray,
-        weighted: np.ndarray,
-        square: float,
-    ) -> bool:
-        """Add a direction, given with M times it and its squared norm. Return False if it is not new.
+    def grow(self, adjoint_of: Callable[[np.ndarray], np.ndarray], new: Direction) -> bool:
+        """Add a direction. Return False if it is not new.
 
         `adjoint_of` applies A⁻ᵀ to a load on the observed entries.
         """
+        direction, weighted, square = new
         if square <= 0:
             return False
         k = self.count
@@ -62,10 +58,8 @@ class Subspace:
             shares = self.total(self.W[:k] @ direction)
             if shares @ shares < 1e-24 * square:  # A residual is orthogonal already, up to round-off.
                 break
-            direction = direction - shares @ self.Z[:k]
-            weighted = self.M @ direction
             before = square
-            square = float(self.total(direction @ weighted))
+            direction, weighted, square = self.seminorm.measured(direction - shares @ self.Z[:k])
             if square > before / 2:
                 break
         else:

@@ -17,6 +17,7 @@ from rbocp.discrete.newton import TOLERANCE, Optimum, Start, newton, step_unit
 from rbocp.errors import ConvergenceError
 from rbocp.full.block import BlockSolver
 from rbocp.full.distribution import Distribution
+from rbocp.full.seminorm import Direction, Seminorm
 from rbocp.full.solvers import PetscSolver, parallel_package
 from rbocp.full.subspace import Step, Subspace
 from rbocp.full.verification import check_residuals
@@ -59,7 +60,8 @@ class FullSystem:
         self.m = distribution.share(distribution.operators.target(theta))
         self.observed, self.M = distribution.observed(theta)
         self.y = np.zeros(len(self.observed))
-        self.subspace = Subspace(self.M, distribution.layout, memory)
+        self.seminorm = Seminorm(self.M, distribution.layout.total, self._joined)
+        self.subspace = Subspace(self.seminorm, distribution.layout, memory)
         self.stiff = False  # whether the block system picks the directions
         self.block: BlockSolver | None = None
         self.adjoint_scale = 0.0
@@ -141,16 +143,14 @@ class FullSystem:
         subspace = self.subspace
         for _ in range(100 * len(step.coordinates)):
             residual = self._residual(step)
-            weighted = self.M @ residual
-            square = self.dot(residual, weighted)
+            seen = self.seminorm.measured(residual)
             if step.make_room():
                 self.stiff = self.solver.direct and parallel_package() is not None
-            direction = self._precondition(residual, weighted) if self.stiff else (residual, weighted, square)
-            if not subspace.grow(self._adjoint_of, *direction):
+            if not subspace.grow(self._adjoint_of, self._precondition(seen) if self.stiff else seen):
                 return step.dp()
             step.add(subspace.best(subspace.W[: subspace.count] @ residual))
 
-            accuracy = math.sqrt(square / (step.square() or square))
+            accuracy = math.sqrt(seen.square / (step.square() or seen.square or 1.0))
             if accuracy <= (STIFF_FORCING if self.stiff else FORCING):
                 # What Newton's last step leaves undone stays in the solution, so that one must do better.
                 dp = step.dp()
@@ -170,14 +170,11 @@ class FullSystem:
         self.largest_change = max(self.largest_change, change @ change)
         return self.gap - step.dy
 
-    def _precondition(
-        self, residual: np.ndarray, weighted: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the block system's direction for a residual, with M times it and its squared norm."""
+    def _precondition(self, residual: Direction) -> Direction:
+        """Return the block system's direction for a residual."""
         self.block = self.block or BlockSolver(self.distribution, self.theta, self.subspace.H)
-        direction = residual + self.block.solve(self._everywhere(weighted))[self.observed]
-        weighted = self.M @ direction
-        return direction, weighted, self.dot(direction, weighted)
+        change = self.block.solve(self._everywhere(residual.weighted))
+        return self.seminorm.measured(residual.values + change[self.observed])
 
     def _drop_block(self) -> None:
         """Free the block system's factors, if there are any. Collective."""
@@ -192,6 +189,10 @@ class FullSystem:
     def _adjoint_of(self, load: np.ndarray) -> np.ndarray:
         """Apply A⁻ᵀ to a load on the observed entries."""
         return self._solve(self._everywhere(load), transposed=True)
+
+    def _joined(self, load: np.ndarray) -> np.ndarray:
+        """Sum a load on the observed entries over the ranks that share them."""
+        return self.distribution.spread(self.distribution.summed(self._everywhere(load)))[self.observed]
 
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         """Extend values at the observed entries by zeros."""

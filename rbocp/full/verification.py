@@ -32,7 +32,8 @@ def check_residuals(
     """
     ay, ay_size, ap, ap_size = operators.stiffness.products(theta, optimum.state, optimum.adjoint)
     my, my_size, m_state, m_state_size = operators.observation.products(theta, iterate, optimum.state)
-    observed_size = my_size + operators.target.magnitude(theta)
+    target_size = operators.target.magnitude(theta)
+    observed_size = my_size + target_size
     loads_size = operators.source.magnitude(theta) + np.abs(load)
     # Rows are weighted so that a penalty or a change of units counts for nothing.
     weights = 1 / operators.product_diagonal
@@ -44,7 +45,7 @@ def check_residuals(
     checks = [
         ("state", operators.source(theta) + load - ay, OF_PRODUCTS * ay_size + allowed * loads_size),
         ("adjoint", my - operators.target(theta) - ap, OF_PRODUCTS * ap_size + allowed * observed_size),
-        ("optimality", m_state - my, max(OF_STATES, allowed) * (m_state_size + observed_size)),
+        ("optimality", m_state - my, max(OF_STATES, allowed) * (2 * m_state_size + target_size)),
     ]
     for name, residual, limit in checks:
         if not norm(residual) <= norm(limit):

@@ -113,6 +113,11 @@ def _checked(space: fem.FunctionSpace, value: Any, shape: tuple[int, ...]) -> An
         raise RbocpError(f"a Dirichlet value must {expected}; got shape {value.ufl_shape}")
     if ufl.algorithms.extract_arguments(value):
         raise RbocpError("a Dirichlet value cannot contain a trial or test function")
+    if ufl.algorithms.extract_type(value, ufl.classes.GeometricFacetQuantity):
+        raise RbocpError(
+            "a Dirichlet value cannot contain the normal, which has no value at a vertex; write the "
+            "direction as a function of x"
+        )
     domains = ufl.domain.extract_domains(value)
     if any(domain != space.mesh.ufl_domain() for domain in domains):
         raise RbocpError("the Dirichlet value belongs to another mesh; build it on this domain's mesh")

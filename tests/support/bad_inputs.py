@@ -172,6 +172,7 @@ CASES = {
         r"must have the shape \(2,",
     ),
     "component of a scalar": (lambda: domain.dirichlet(0, component=0), "needs a vector-valued state"),
+    "normal in a Dirichlet value": (lambda: solid.dirichlet(k * ufl.FacetNormal(mesh)), "contain the normal"),
     "missing component": (lambda: solid.dirichlet(0, component=2), "the components 0 to 1"),
     "scalar Dirichlet value for a vector": (lambda: solid.dirichlet(1), "give component="),
     "negative form": (lambda: problem(a=-k * flux * dx), "not coercive"),
