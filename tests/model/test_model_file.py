@@ -261,8 +261,8 @@ def test_a_matrix_pattern_must_be_sorted(path):
 
 
 def test_a_newer_format_says_so(path):
-    write(path, {"format": "rbocp model", "version": 4}, {"anything": np.array([1j])}, sign=False)
-    assert refused(path, r"version 4, newer .* upgrade rbocp")
+    write(path, {"format": "rbocp model", "version": 5}, {"anything": np.array([1j])}, sign=False)
+    assert refused(path, r"version 5, newer .* upgrade rbocp")
 
 
 def test_other_files_are_refused(path):

@@ -274,7 +274,8 @@ def test_a_signal_leaves_no_worker(model, tmp_path, number):
         assert len(running(process.pid)) == sweeping.usable_cores()
         (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
         rest = process.communicate(timeout=30)[1]
-    assert process.returncode == -number and rest.count("KeyboardInterrupt") == (number == signal.SIGINT)
+    assert process.returncode == -number
+    assert rest.splitlines().count("KeyboardInterrupt") == (number == signal.SIGINT)
     deadline = time.monotonic() + 30
     while running(process.pid) and time.monotonic() < deadline:
         time.sleep(0.05)
