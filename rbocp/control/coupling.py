@@ -9,7 +9,7 @@ where E takes a function to the points of a rule, and R projects values there on
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -23,6 +23,8 @@ from rbocp.control.law import EPSILON
 from rbocp.pointwise.terms import ExactRest
 
 _CSR = ("starts", "columns", "values")
+# From this many columns on, a product with Gᵀ M G is quicker if that matrix is formed first.
+MANY_COLUMNS = 12
 
 
 class Sampling(NamedTuple):
@@ -64,6 +66,11 @@ class Coupling:
         return float(longest * (1 + bool(self.samplings)) + len(matrices) + 3) * EPSILON / 2
 
     @cached_property
+    def transposes(self) -> list[tuple[Any, Any]]:
+        """Per part of G, the transposes of its left and its right matrix. Making them takes SciPy long."""
+        return [*((None, term.T) for term in self.terms), *((R.T, E.T) for E, R in self.samplings)]
+
+    @cached_property
     def magnitudes(self) -> "Coupling":
         """The coupling whose matrices hold the magnitudes of this one's entries."""
         samplings = tuple(Sampling(*map(abs, sampling)) for sampling in self.samplings)
@@ -81,7 +88,7 @@ class Coupling:
 
     def frozen(self, factors: Sequence[Any], one: int) -> "Coupling":
         """Return G for these `factors`, as a term of the coefficient 1, whose index is `one`."""
-        matrix = CoupledMap(self, factors, np.ones(self.terms[0].shape[0])).tocsr()
+        matrix = CoupledMap(self, factors, np.ones(self.terms[0].shape[0])).matrix
         matrix.sum_duplicates()
         return Coupling(np.array([one]), (matrix,))
 
@@ -115,12 +122,17 @@ class Coupling:
         return cls(thetas, terms, samplings)
 
 
-class CoupledMap(NamedTuple):
-    """diag(gains) · G at one μ, with the methods of `NodeMap`. It is never formed."""
+@dataclass(frozen=True, eq=False)
+class CoupledMap:
+    """diag(gains) · G at one μ, with the methods of `NodeMap`. Its products do not form it."""
 
     coupling: Coupling
     factors: Sequence[Any]  # from `Coupling.factors`
     gains: np.ndarray  # per node
+
+    def scaled(self, gains: np.ndarray) -> "CoupledMap":
+        """Return the map with a further gain at each node."""
+        return replace(self, gains=self.gains * gains)
 
     def _parts(self) -> Iterator[tuple[csr_array | None, Any, csr_array]]:
         """Yield G as a sum of left · diag(factor) · right. A separable term has no left one."""
@@ -144,9 +156,9 @@ class CoupledMap(NamedTuple):
         """Return Gᵀ times a load on the nodes, or times each column of a matrix."""
         load = (self.gains * load.T).T
         total: Any = 0.0
-        for left, factor, right in self._parts():
+        for (left, right), factor in zip(self.coupling.transposes, self.factors, strict=True):
             total = total + (
-                factor * (right.T @ load) if left is None else right.T @ (factor * (left.T @ load).T).T
+                factor * (right @ load) if left is None else right @ (factor * (left @ load).T).T
             )
         return total
 
@@ -162,8 +174,9 @@ class CoupledMap(NamedTuple):
             for left, _, right in self._parts()
         ]
 
-    def tocsr(self) -> csr_array:
-        """Return the map as a matrix."""
+    @cached_property
+    def matrix(self) -> csr_array:
+        """The map as a matrix."""
         parts = [
             factor * right if left is None else left @ scipy.sparse.diags_array(factor) @ right
             for left, factor, right in self._parts()
@@ -171,16 +184,22 @@ class CoupledMap(NamedTuple):
         return csr_array(scipy.sparse.diags_array(self.gains) @ sum(parts[1:], parts[0]))
 
 
-class Sandwich(NamedTuple):
-    """The operator Gᵀ M G. Applying it costs far less than forming it."""
+@dataclass(eq=False)
+class Sandwich:
+    """The operator Gᵀ M G. Applying it to a few vectors costs far less than forming it."""
 
     node_map: CoupledMap
     mass: Any  # M, a sparse matrix on the nodes
+    formed: csr_array | None = None
 
     def __matmul__(self, p: np.ndarray) -> np.ndarray:
+        if self.formed is not None or (p.ndim == 2 and p.shape[1] >= MANY_COLUMNS):
+            return self.tocsr() @ p
         return self.node_map.tested(self.mass @ self.node_map.times(p))
 
     def tocsr(self) -> csr_array:
         """Return the operator as a matrix."""
-        matrix = self.node_map.tocsr()
-        return csr_array(matrix.T @ (self.mass @ matrix))
+        if self.formed is None:
+            matrix = self.node_map.matrix
+            self.formed = csr_array(matrix.T) @ (self.mass @ matrix)
+        return self.formed

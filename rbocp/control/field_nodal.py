@@ -107,7 +107,7 @@ class FieldIntegrator:
         self._plain_map = node_map
         self.patches = Patches(weights, gains, np.array([[-FAR], [FAR]]) if bounds is None else bounds)
         self.volumes = field.volumes * weights.repeat(field.cell_counts)
-        self.node_map = node_map._replace(gains=node_map.gains * gains.repeat(field.node_counts))
+        self.node_map = node_map.scaled(gains.repeat(field.node_counts))
         self.bounds = self._unbounded() if bounds is None else bounds @ field.known_columns
 
     def _unbounded(self) -> np.ndarray:

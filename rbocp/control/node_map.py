@@ -22,6 +22,10 @@ class NodeMap(NamedTuple):
         """Return the map to some of the nodes, from vectors that hold each degree of freedom at its place."""
         return type(self)(places[self.dofs[nodes]], self.gains[nodes])
 
+    def scaled(self, gains: np.ndarray) -> Self:
+        """Return the map with a further gain at each node."""
+        return self._replace(gains=self.gains * gains)
+
     def apply(self, p: np.ndarray, scale: float, shift: float) -> np.ndarray:
         """Return scale · G p + shift."""
         return _gather(p, self.dofs, self.gains, scale, shift)
