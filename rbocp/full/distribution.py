@@ -120,6 +120,12 @@ class Distribution:
         """Return this rank's part of a whole load, as a local one."""
         return load if self.serial else np.pad(load[self.mine], (0, self.layout.size - self.owned))
 
+    def joined(self, entries: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Sum a load that is given at some local entries over the ranks that share them."""
+        load = np.zeros(self.layout.size)
+        load[entries] = values
+        return self.spread(self.summed(load))[entries]
+
     def summed(self, load: np.ndarray) -> np.ndarray:
         """Return the owned entries of a load, summed over the ranks' parts."""
         if self.serial:

@@ -9,6 +9,7 @@ fills up, a factorization of the block system picks better directions.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -60,7 +61,8 @@ class FullSystem:
         self.m = distribution.share(distribution.operators.target(theta))
         self.observed, self.M = distribution.observed(theta)
         self.y = np.zeros(len(self.observed))
-        self.seminorm = Seminorm(self.M, distribution.layout.total, self._joined)
+        joined = partial(distribution.joined, self.observed)
+        self.seminorm = Seminorm(self.M, distribution.layout.total, joined)
         self.subspace = Subspace(self.seminorm, distribution.layout, memory)
         self.stiff = False  # whether the block system picks the directions
         self.block: BlockSolver | None = None
@@ -189,10 +191,6 @@ class FullSystem:
     def _adjoint_of(self, load: np.ndarray) -> np.ndarray:
         """Apply A⁻ᵀ to a load on the observed entries."""
         return self._solve(self._everywhere(load), transposed=True)
-
-    def _joined(self, load: np.ndarray) -> np.ndarray:
-        """Sum a load on the observed entries over the ranks that share them."""
-        return self.distribution.spread(self.distribution.summed(self._everywhere(load)))[self.observed]
 
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         """Extend values at the observed entries by zeros."""
