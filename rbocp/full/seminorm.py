@@ -14,10 +14,10 @@ import scipy.sparse
 from rbocp.control.law import EPSILON
 
 # A state may be mostly unseen if dᵀM d is below this share of dᵀdiag(M) d.
-UNSEEN = 1e-6
-# The accuracy of the part that is seen, and the most steps towards it. A rougher one only slows the solve.
-ACCURACY = 1e-8
-MAX_STEPS = 2000
+UNSEEN = 1e-8
+# The accuracy of the part that is seen, and the most steps towards it.
+ACCURACY = 1e-10
+MAX_STEPS = 20_000
 # The round-off in M d, as a share of diag(M) d.
 NOISE = 30 * EPSILON
 
@@ -50,7 +50,10 @@ class Seminorm:
         direction, size = self._with_size(values)
         if direction.square >= self.unseen * size:
             return direction
-        direction, size = self._with_size(self._seen_part(direction.weighted, NOISE**2 * size))
+        seen = self._seen_part(direction.weighted, NOISE**2 * size)
+        if seen is None:
+            return direction
+        direction, size = self._with_size(seen)
         if size > 0:  # A smooth state has a small share too, if derivatives are observed on a fine mesh.
             self.unseen = min(self.unseen, direction.square / size / 100)
         return direction
@@ -61,10 +64,11 @@ class Seminorm:
         square, size = self.total(np.array([values @ weighted, values @ (self.diagonal * values)])).tolist()
         return Direction(values, weighted, square), size
 
-    def _seen_part(self, load: np.ndarray, noise: float) -> np.ndarray:
+    def _seen_part(self, load: np.ndarray, noise: float) -> np.ndarray | None:
         """Solve M d = load by conjugate gradients, which never add what M does not see.
 
-        They stop at the latest where the residual's square reaches that of the load's `noise`.
+        They stop at the latest where the residual's square reaches that of the load's `noise`. If they fail,
+        the result is None.
         """
         diagonal = self.joined(self.diagonal)
         inverse = np.divide(1.0, diagonal, out=np.zeros(len(load)), where=diagonal > 0)
@@ -73,13 +77,15 @@ class Seminorm:
         square = float(self.total(scaled @ load))
         enough = max(ACCURACY**2 * square, noise)
         for _ in range(MAX_STEPS):
+            if square <= enough:
+                return solution
             weighted = self.M @ search
             curvature = float(self.total(search @ weighted))
-            if square <= enough or curvature <= 0:
+            if curvature <= 0:
                 break
             solution += square / curvature * search
             load = load - square / curvature * weighted
             scaled = inverse * self.joined(load)
             last, square = square, float(self.total(scaled @ load))
             search = scaled + square / last * search
-        return solution
+        return None

@@ -146,13 +146,17 @@ class FullSystem:
         for _ in range(100 * len(step.coordinates)):
             residual = self._residual(step)
             seen = self.seminorm.measured(residual)
+            if seen.values is not residual:
+                # What M does not see goes straight into the state. In the gap its round-off would stay.
+                unseen = residual - seen.values
+                self.y, self.gap, residual = self.y + unseen, self.gap - unseen, seen.values
             if step.make_room():
                 self.stiff = self.solver.direct and parallel_package() is not None
             if not subspace.grow(self._adjoint_of, self._precondition(seen) if self.stiff else seen):
                 return step.dp()
             step.add(subspace.best(subspace.W[: subspace.count] @ residual))
 
-            accuracy = math.sqrt(seen.square / (step.square() or seen.square or 1.0))
+            accuracy = math.sqrt(max(seen.square, 0.0) / (step.square() or abs(seen.square) or 1.0))
             if accuracy <= (STIFF_FORCING if self.stiff else FORCING):
                 # What Newton's last step leaves undone stays in the solution, so that one must do better.
                 dp = step.dp()
