@@ -5,14 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from rbocp.certificates.dual_norms import DualNorms, dual_norms_of
 from rbocp.certificates.products import SparseTerms
 from rbocp.certificates.solvers import ScipySolver, Solver, SolverType
 from rbocp.certificates.stability import Stability, StabilityConstants
 from rbocp.control.law import EPSILON
-from rbocp.discrete.affine import AffineMatrix
 from rbocp.discrete.operators import Operators
 from rbocp.pointwise.recent import Recent
 
@@ -153,7 +151,7 @@ class Certifier:
         )
         if observation.rest is not None:
             errors = delta[operators.space.dof_components[: operators.size]]
-            square += errors @ (_rest_magnitudes(observation, theta) @ errors)
+            square += errors @ (observation.with_values(observation.rest.magnitude(theta)) @ errors)
         return math.sqrt(square)
 
     @cached_property
@@ -169,9 +167,10 @@ class Certifier:
         error = float(np.abs(theta[operators.source_roundoff.thetas]).dot(self._source_errors))
         if operators.source.rest is not None:
             sizes = operators.source.rest.magnitude(theta)
-            if operators.stiffness.rest is not None:
+            stiffness = operators.stiffness
+            if stiffness.rest is not None:
                 lifting = operators.lifting.magnitude(theta)[: operators.size]
-                sizes = sizes + _rest_magnitudes(operators.stiffness, theta) @ lifting
+                sizes = sizes + stiffness.with_values(stiffness.rest.magnitude(theta)) @ lifting
             error += self.rounding * self.rough_norm(sizes)
         return error
 
@@ -225,9 +224,3 @@ class Certifier:
                 self._stiffness_solver.update(matrix)
             self._factored_for = coefficients
         return self._stiffness_solver.solve(rhs, transposed, rtol=1e-6)
-
-
-def _rest_magnitudes(matrix: AffineMatrix, theta: np.ndarray) -> scipy.sparse.csr_array:
-    """Return the matrix of the magnitudes of the terms in a matrix's rest."""
-    assert matrix.rest is not None
-    return scipy.sparse.csr_array((matrix.rest.magnitude(theta), matrix.indices, matrix.indptr))

@@ -50,6 +50,10 @@ class Coupling:
         """Return each θ_q, and then each g."""
         return [*theta[self.thetas].tolist(), *(rests[name](theta) for name in self.rest_sizes())]
 
+    def first_size(self, typical: np.ndarray) -> float:
+        """Return a positive size of the first θ_q, whose envelope is added to those of other controls."""
+        return abs(float(typical[self.thetas[0]])) or 1.0
+
     @cached_property
     def pattern(self) -> csr_array:
         """A matrix that has an entry wherever G may have one."""

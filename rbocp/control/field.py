@@ -186,10 +186,6 @@ class FieldChannel(FieldData):
         gains = np.abs(self.patch_gains) @ np.abs(typical[self.gain_thetas])
         return np.where(weights > 0, weights, 1.0), np.where(gains > 0, gains, 1.0)
 
-    def _typical_term(self, typical: np.ndarray) -> float:
-        """Return a positive size of the coupling's first θ, whose envelope is added to other controls'."""
-        return 1.0 if self.coupling is None else abs(float(typical[self.coupling.thetas[0]])) or 1.0
-
     def envelopes(self, layout: Layout, typical: np.ndarray) -> list[Moments]:
         """Return B B* for the typical weight and gain. With a coupling, each of its terms has its own."""
         nodal = self.nodal(layout)
@@ -197,7 +193,7 @@ class FieldChannel(FieldData):
         zero = np.zeros(layout.size)
         if isinstance(nodal, CoupledField):
             matrices = nodal.envelopes(*factors)
-            matrices[0] *= self._typical_term(typical) ** 2
+            matrices[0] *= nodal.coupling.first_size(typical) ** 2
             return [Moments(zero, np.zeros(SUMS), matrix=matrix) for matrix in matrices]
         # It is the derivative of a control without bounds.
         return [FieldIntegrator(nodal, nodal.node_map, *factors, None).moments(zero, 1.0, 0.0, 0.0, True)]
@@ -210,7 +206,7 @@ class FieldChannel(FieldData):
         if self.coupling is None:
             return [growth]
         sizes = [float(np.abs(each).max()) for each in self.coupling.factors(theta, self.rests)]
-        sizes[0] /= self._typical_term(typical)
+        sizes[0] /= self.coupling.first_size(typical)
         return [growth * size**2 for size in sizes]
 
     def projection_size(self, dimension: int, unknowns: int, modes: int) -> int:
