@@ -14,8 +14,8 @@ import traceback
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias, TypeVar
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeAlias, TypeVar
 
 from rbocp.errors import ConvergenceError, RbocpError
 
@@ -28,6 +28,17 @@ Holders: TypeAlias = "MPI.Comm | None"
 
 # Seconds that a failed rank waits for others that may be stuck in a call of DOLFINx, PETSc or the user.
 PATIENCE = 20.0
+# A rank that waits at a meeting spins for this many seconds, and then naps for at most as long at a time.
+SPIN = 0.001
+
+
+class Nodes(NamedTuple):
+    """How some ranks lie on the nodes of a machine. The ranks of one node can share memory."""
+
+    everyone: MPI.Comm  # all of them, for messages that must not meet the user's
+    own: MPI.Comm  # the ranks on this rank's node
+    leaders: MPI.Comm | None  # the first rank of each node, if this is one of them
+    of_rank: list[int]  # per rank, its node's place among the leaders
 
 
 @dataclass
@@ -37,6 +48,13 @@ class _Team:
     meetings: MPI.Comm  # for nothing but meetings, so that they match no other call
     solvers: MPI.Comm  # for PETSc's objects
     meetings_held: int = 0
+    nodes: Nodes | None = None
+    groups: dict[int, MPI.Comm] = field(default_factory=dict)  # by their size
+
+    @property
+    def last_meeting(self) -> tuple[int, int]:
+        """What tells that meeting from all others, those of other teams included."""
+        return id(self), self.meetings_held
 
 
 _teams: list[_Team] = []
@@ -68,6 +86,38 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     return comm if comm.size == 1 else _team(comm).solvers
 
 
+def nodes_of(comm: MPI.Comm) -> Nodes:
+    """Return how these ranks lie on nodes. The first call for them is collective."""
+    from mpi4py import MPI
+
+    team = _team(comm)
+    if team.nodes is None:
+        meet(comm)
+        own = comm.Split_type(MPI.COMM_TYPE_SHARED, comm.rank)
+        leaders = comm.Split(0 if own.rank == 0 else MPI.UNDEFINED, comm.rank)
+        place = own.bcast(leaders.rank if leaders else None)
+        team.nodes = Nodes(comm.Dup(), own, leaders or None, comm.allgather(place))
+    return team.nodes
+
+
+def group_of(comm: MPI.Comm, size: int) -> MPI.Comm:
+    """Split the ranks into runs of this size, the last of which may be shorter, and return this rank's.
+
+    It lasts, as the communicator of `lasting` does. The first call for a size is collective.
+    """
+    from mpi4py import MPI
+
+    if size == 1:
+        return MPI.COMM_SELF
+    if size == comm.size:
+        return lasting(comm)
+    team = _team(comm)
+    if size not in team.groups:
+        meet(comm)
+        team.groups[size] = comm.Split(comm.rank // size, comm.rank)
+    return lasting(team.groups[size])
+
+
 def meet(comm: MPI.Comm) -> None:
     """Raise if another rank has failed since the last meeting. Call it before communicating."""
     if comm.size > 1:
@@ -89,7 +139,7 @@ def _hold_meeting(team: _Team, error: BaseException | None, patience: float | No
             f"rbocp: rank {comm.rank} has failed and the others do not answer; ending all ranks\n"
         )
         abort(comm, 1)
-    request.Wait()
+    _wait(request)
     team.meetings_held += 1
     if not failures[0]:
         return
@@ -97,8 +147,16 @@ def _hold_meeting(team: _Team, error: BaseException | None, patience: float | No
     if error is None:
         error = next(report for report in reports if report is not None)
     # The mark tells an enclosing `collective` or `guarded` that the other ranks know already.
-    error.__dict__["_shared_at"] = team.meetings_held
+    error.__dict__["_shared_at"] = team.last_meeting
     raise error
+
+
+def _wait(request: MPI.Request) -> None:
+    """Wait for a non-blocking call. MPI would spin all the time, and slow the ranks that still work."""
+    started = time.monotonic()
+    while not request.Test():
+        if (waited := time.monotonic() - started) > SPIN:
+            time.sleep(min(waited / 50, SPIN))
 
 
 def _report(error: BaseException, rank: int) -> RbocpError:
@@ -133,7 +191,7 @@ def abort(comm: MPI.Comm, status: int, quietly: bool = False) -> NoReturn:
 
 def _is_shared(error: BaseException | None, team: _Team) -> bool:
     """Tell whether the last meeting has raised this error, or its cause, on all ranks."""
-    while error is not None and getattr(error, "_shared_at", None) != team.meetings_held:
+    while error is not None and getattr(error, "_shared_at", None) != team.last_meeting:
         error = error.__cause__
     return error is not None
 

@@ -1,18 +1,22 @@
 """What the certificates of one problem share: its constants, its round-off, and its factorizations."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from rbocp.certificates.dual_norms import DualNorms, dual_norms_of
+from rbocp.certificates.dual_norms import DualNorms, dual_norms_of, factors_of
+from rbocp.certificates.factors import Factors
 from rbocp.certificates.products import SparseTerms
 from rbocp.certificates.solvers import ScipySolver, Solver, SolverType
 from rbocp.certificates.stability import Stability, StabilityConstants
 from rbocp.control.law import EPSILON
 from rbocp.discrete.operators import Operators
+from rbocp.parallel import from_all
 from rbocp.pointwise.recent import Recent
+from rbocp.sharing import side_by_side
 
 # The round-off of data that hold the state's offset, in ulps of that offset.
 DATA_ULPS = 8
@@ -20,13 +24,34 @@ DATA_ULPS = 8
 KEPT = 512
 
 
-class Certifier:
-    """The tools for certifying solutions of one problem. They are costly, so all its models share them."""
+def shared_tools(
+    operators: Operators, solver_type: SolverType, least_eigenvalue: float
+) -> dict[str, Callable[[], Any]]:
+    """Return what makes each large tool of a `Certifier`, by its name. One rank can do that for all."""
+    return {
+        "factors": lambda: factors_of(operators, solver_type, least_eigenvalue),
+        "matrices": lambda: (SparseTerms.of(operators.stiffness), SparseTerms.of(operators.observation)),
+    }
 
-    def __init__(self, operators: Operators, stability: Stability, solver_type: SolverType) -> None:
+
+class Certifier:
+    """The tools for certifying solutions of one problem. They are costly, so all its models share them.
+
+    `made` holds those of the `shared_tools` that are at hand. Any other tool is made on first use.
+    """
+
+    def __init__(
+        self,
+        operators: Operators,
+        stability: Stability,
+        solver_type: SolverType,
+        made: dict[str, Any] | None = None,
+    ) -> None:
+        vars(self).update(made or {})
         self.operators = operators
         self.stability = stability
         self.solver_type = solver_type
+        self.mark = ""  # the same on ranks that have loaded it together
         self._stiffness_solver: Solver | None = None
         self._factored_for = b""  # the coefficients of the A(μ) that this solver holds
         self._constants: Recent[StabilityConstants] = Recent(KEPT)
@@ -69,11 +94,26 @@ class Certifier:
             return None
         return self.stability.control_continuity(operators, operators.reference)
 
+    def share_tools(self, comm: Any) -> None:
+        """Make the `shared_tools` once for all ranks, if they lack them and hold one model. Collective."""
+        tools = self._tools()
+        marks, complete = zip(*from_all(comm, (self.mark, tools.keys() <= vars(self).keys())), strict=True)
+        if self.mark and len(set(marks)) == 1 and not all(complete):
+            vars(self).update(zip(tools, side_by_side(comm, list(tools.values())), strict=True))
+
+    def _tools(self) -> dict[str, Callable[[], Any]]:
+        return shared_tools(self.operators, self.solver_type, self.stability.least_eigenvalue)
+
+    @cached_property
+    def factors(self) -> Factors | None:
+        """The factors of X, if it has any that serve."""
+        return self._tools()["factors"]()
+
     @cached_property
     def dual_norms(self) -> DualNorms:
         """The means to enclose ‖r‖_*. Its first use factors X."""
-        least = self.stability.least_eigenvalue
-        return dual_norms_of(self.operators, self.solver_type, least, self.scaling, self.rounding)
+        slack = 1e-12 + self.rounding / self.stability.least_eigenvalue
+        return dual_norms_of(self.operators, self.factors, self.solver_type, self.scaling, slack)
 
     @cached_property
     def scaling(self) -> np.ndarray:
@@ -88,7 +128,7 @@ class Certifier:
     @cached_property
     def matrices(self) -> tuple[SparseTerms, SparseTerms]:
         """A and M, as the kernels in products.py take them."""
-        return SparseTerms.of(self.operators.stiffness), SparseTerms.of(self.operators.observation)
+        return self._tools()["matrices"]()
 
     @cached_property
     def loads(self) -> tuple[np.ndarray, np.ndarray]:

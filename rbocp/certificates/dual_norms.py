@@ -6,7 +6,6 @@ norms, dual products and Riesz vectors X⁻¹r follow. Images are linear in the 
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from functools import cache
 
 import numpy as np
 import scipy.sparse
@@ -105,25 +104,28 @@ class _BySolver(DualNorms):
         return [list(map(Interval, *ends)) for ends in zip(lower.T.tolist(), upper.T.tolist(), strict=True)]
 
 
+def factors_of(operators: Operators, solver_type: SolverType, least_eigenvalue: float) -> Factors | None:
+    """Return the factors of X ≥ least_eigenvalue·diag(X), unless they are large, inexact or unwanted."""
+    product = operators.product
+    dimension = operators.space.dimension
+    if operators.size > ALWAYS_FACTORED and (
+        operators.size > SUPERLU_UP_TO[dimension] or not solver_type(product, True, dimension, None).direct
+    ):
+        return None
+    with suppress(MemoryError):
+        factors = Factors(product, least_eigenvalue)
+        return factors if factors.slack < LARGEST_SLACK else None
+    return None
+
+
 def dual_norms_of(
-    operators: Operators,
-    solver_type: SolverType,
-    least_eigenvalue: float,
-    scaling: np.ndarray,
-    rounding: float,
+    operators: Operators, factors: Factors | None, solver_type: SolverType, scaling: np.ndarray, slack: float
 ) -> DualNorms:
     """Return the quickest sound way to a problem's dual norms.
 
-    X ≥ least_eigenvalue·diag(X), `scaling` is the inverse root of that diagonal matrix, and `rounding` is the
-    relative error of a sum over a row.
+    ‖r‖_* ≤ ‖scaling·r‖₂ for every load r, and `slack` is the relative error of a computed norm √(wᵀX w).
     """
-    product = operators.product
-    dimension = operators.space.dimension
-    solver = cache(lambda: solver_type(product, True, dimension, operators.space.smooth_modes()))
-    small = operators.size <= ALWAYS_FACTORED
-    if small or (operators.size <= SUPERLU_UP_TO[dimension] and solver().direct):
-        with suppress(MemoryError):
-            factors = Factors(product, least_eigenvalue)
-            if factors.slack < LARGEST_SLACK:
-                return _ByFactors(factors)
-    return _BySolver(product, solver(), scaling, 1e-12 + rounding / least_eigenvalue)
+    if factors is not None:
+        return _ByFactors(factors)
+    solver = solver_type(operators.product, True, operators.space.dimension, operators.space.smooth_modes())
+    return _BySolver(operators.product, solver, scaling, slack)

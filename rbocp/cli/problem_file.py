@@ -27,16 +27,16 @@ def is_problem(source: str) -> bool:
     return is_bundled or source.endswith(".py")
 
 
-def open_model(path: str, options: argparse.Namespace) -> "rbocp.ReducedModel":
-    """Load a saved model, for a command that builds no problem."""
+def open_model(path: str, options: argparse.Namespace, comm: Any = None) -> "rbocp.ReducedModel":
+    """Load a saved model, for a command that builds no problem. The ranks of `comm` share it."""
     if options.set or options.petsc:
         raise RbocpError(f"--set and PETSc options apply to a PROBLEM, but {path} is read as a saved model")
     if "numba" in sys.modules:
-        return rbocp.load(path)
+        return rbocp.load(path, comm=comm)
     # Starting Numba makes a great many objects that live to the end. Collecting among them only costs time.
     gc.disable()
     try:
-        return rbocp.load(path)
+        return rbocp.load(path, comm=comm)
     finally:
         gc.freeze()
         gc.enable()

@@ -47,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
         return
     on_root(comm, lambda: _check_outputs(options))
     with collective(comm):
-        model = problem_file.open_model(options.source, options)
+        model = problem_file.open_model(options.source, options, comm)
     table = on_root(comm, lambda: _inputs(options, model.parameters))
     bound = None if options.bound == "none" else bound_named(options.bound or "residual")
     from rbocp.model.reduced_model import contents_of

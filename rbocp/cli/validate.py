@@ -12,7 +12,6 @@ import numpy as np
 import rbocp
 from rbocp.cli import console, output, plot, problem_file, ranks, samples
 from rbocp.errors import RbocpError
-from rbocp.parallel import collective
 
 VIOLATED = 3  # the exit status
 FILES = ("validation.csv", "validation.png", "effectivities.png")
@@ -31,8 +30,7 @@ def run(options: argparse.Namespace) -> int:
     """Compare a saved model with full solves of its problem, and return the exit status."""
     samples.check_size(options)
     with problem_file.opened(options.problem, options) as file:
-        with collective(ranks.connect()):
-            model = rbocp.load(options.model)
+        model = rbocp.load(options.model, comm=ranks.connect())
         if options.output is not None:
             ranks.on_root(lambda: output.prepare_folder(options.output, *FILES))
         problem = file.build()

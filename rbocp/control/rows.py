@@ -1,5 +1,6 @@
 """Simplices as rows of vertex indices: their faces, and which rows are equal."""
 
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,27 @@ def faces(cells: np.ndarray, dim: int) -> np.ndarray:
     """
     corners = list(combinations(range(cells.shape[1]), dim + 1))
     return np.sort(cells, axis=1)[:, corners if dim == 0 else corners[::-1]]
+
+
+def across_rows(operation: np.ufunc, rows: np.ndarray) -> np.ndarray:
+    """Combine the few entries of each row. NumPy's own reduction along so short an axis is far slower."""
+    return reduce(operation, rows.T)
+
+
+def inverse_of(order: np.ndarray) -> np.ndarray:
+    """Return the inverse of a permutation."""
+    inverse = np.empty(len(order), np.int64)
+    inverse[order] = np.arange(len(order))
+    return inverse
+
+
+def row_order(rows: np.ndarray) -> np.ndarray:
+    """Return the stable order of rows of vertex indices. Two columns make one key, which halves the sorts."""
+    keys = [
+        rows[:, first].astype(np.int64) << 32 | (rows[:, first + 1] if first + 1 < rows.shape[1] else 0)
+        for first in range(0, rows.shape[1], 2)
+    ]
+    return np.lexsort(keys[::-1])
 
 
 def row_ids(rows: np.ndarray) -> np.ndarray:

@@ -69,6 +69,21 @@ class Operators:
         """Leave the cached properties out of a copy."""
         return Operators, tuple(getattr(self, field.name) for field in fields(self))
 
+    def caches(self) -> dict[str, Any]:
+        """Compute the large cached properties, for a copy that ranks share, and return them by name."""
+        self.space.prepare()
+        for matrix in (self.stiffness, self.observation):
+            matrix.matrices()
+        for nodal in self.nodal:
+            nodal.at(self.reference).rough()
+        names = ["product", "product_diagonal", "symmetric", "nodal"]
+        return {name: getattr(self, name) for name in names + ["_fixed_integrators"] * self.law_is_fixed}
+
+    def with_caches(self, caches: dict[str, Any]) -> Self:
+        """Take the `caches` that have been sent along with this copy, and return it."""
+        vars(self).update(caches)
+        return self
+
     @property
     def size(self) -> int:
         """The number of unknowns, and so the order of A, M and X."""

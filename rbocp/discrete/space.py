@@ -61,6 +61,10 @@ class Space:
         """The layout of a process that works on all unknowns."""
         return Layout(self.unknowns, np.minimum(np.arange(self.dofs), self.unknowns))
 
+    def prepare(self) -> None:
+        """Compute now what is cached, so that a copy that ranks share has it."""
+        _ = self.dof_components, self.mesh, self.layout
+
     def padded(self, values: np.ndarray) -> np.ndarray:
         """Extend values at the unknowns, or rows of them, by zeros on the Dirichlet boundary."""
         return np.concatenate([values, np.zeros((*values.shape[:-1], self.dofs - self.unknowns))], axis=-1)

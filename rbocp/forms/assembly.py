@@ -24,6 +24,7 @@ from rbocp.forms.separation import FEW_TERMS, check_count, factored, separate
 from rbocp.forms.splitting import Split, split
 from rbocp.parallel import from_all, meet
 from rbocp.parameters.theta import Theta, ThetaTable, multiply, split_number
+from rbocp.sharing import joined
 
 
 def summed(terms: Iterable[tuple[Theta, Any]]) -> Family:
@@ -51,8 +52,8 @@ def check_finite(values: np.ndarray, what: str) -> None:
 class Assembler:
     """Assembles forms that are written on the physical domain. All of it is collective.
 
-    Every rank gets the whole result, on all dofs of `numbering`. Messages call a form `what`. `table`
-    collects the problem's coefficients.
+    Every rank gets the whole result, on all dofs of `numbering`, and a node holds it once. Messages call a
+    form `what`. `table` collects the problem's coefficients.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -133,8 +134,26 @@ class Assembler:
             forms.append((multiply(number, theta), rest * region.measure()))
         # Too many terms are refused before any is compiled.
         check_count(len({split_number(theta)[1] for theta, _ in forms}))
-        assembled = ((theta, self._assemble(form, what)) for theta, form in forms if not is_zero(form))
-        return summed((theta, term) for theta, term in assembled if term is not None)
+        pieces = [(theta, self._assemble(form, what)) for theta, form in forms if not is_zero(form)]
+        pieces = [(theta, piece) for theta, piece in pieces if piece is not None]
+        if not pieces:
+            return {}
+
+        def whole(of_ranks: list[list[Any]]) -> Family:
+            terms = (self._whole(list(each), what) for each in zip(*of_ranks, strict=True))
+            return summed(zip((theta for theta, _ in pieces), terms, strict=True))
+
+        return joined(self.numbering.comm, [piece for _, piece in pieces], whole)
+
+    def _whole(self, pieces: list[Any], what: str) -> Any:
+        """Put the ranks' pieces of a matrix, a vector or a number together."""
+        if scipy.sparse.issparse(pieces[0]):
+            matrix = self.numbering.whole_matrix(pieces)
+            check_finite(matrix.data, what)
+            return matrix
+        whole: Any = self.numbering.whole_vector(pieces) if np.ndim(pieces[0]) else np.float64(sum(pieces))
+        check_finite(whole, what)
+        return whole
 
     def evaluated(self, family: Family, mu: np.ndarray) -> Any:
         """Return Σ θ(μ) · term. For a family with no terms that is the number 0. It is not collective."""
@@ -183,7 +202,7 @@ class Assembler:
                     yield piece.region, piece.weigh(integral.integrand())
 
     def _assemble(self, form: ufl.Form, what: str) -> Any:
-        """Assemble one integral without parameters. Return None if UFL simplifies it to zero."""
+        """Return this rank's piece of an integral without parameters, or None if UFL finds it zero."""
         check_degree(form.integrals()[0].metadata(), self.numbering.mesh.topology.dim, what)
         try:
             if ufl.algorithms.compute_form_data(form).preprocessed_form.empty():
@@ -197,17 +216,14 @@ class Assembler:
             fem.assemble_matrix(matrix, compiled)
             meet(self.numbering.comm)
             matrix.scatter_reverse()
-            result = self.numbering.matrix(matrix)
-        elif compiled.rank == 1:
+            return self.numbering.own_rows(matrix)
+        if compiled.rank == 1:
             vector = la.vector(self.numbering.space.dofmap.index_map, self.numbering.block)
             fem.assemble_vector(vector.array, compiled)
             meet(self.numbering.comm)
             vector.scatter_reverse(la.InsertMode.add)
-            result = self.numbering.vector(vector.array)
-        else:
-            result = np.float64(sum(from_all(self.numbering.comm, fem.assemble_scalar(compiled))))
-        check_finite(result.data if compiled.rank == 2 else result, what)
-        return result
+            return vector.array[: self.numbering.owned_dofs].copy()
+        return fem.assemble_scalar(compiled)
 
 
 def _term_count(splits: list[tuple[Region, Expr, Split]]) -> int:

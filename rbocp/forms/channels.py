@@ -26,23 +26,24 @@ import ufl
 
 from rbocp.control.actuators import ActuatorChannel
 from rbocp.control.channel import HUGE, NO_BOUND, NONE, Channel, Rule
-from rbocp.control.clusters import spatial_order
 from rbocp.control.field import FieldChannel
 from rbocp.control.field_data import SIDES
-from rbocp.control.mesh import simplex_volumes
-from rbocp.control.rows import row_ids
+from rbocp.control.mesh import Mesh
+from rbocp.control.rows import across_rows
 from rbocp.errors import RbocpError
 from rbocp.forms.acting import checked_action
 from rbocp.forms.assembly import Assembler
 from rbocp.forms.definition import Actuators, Control
 from rbocp.forms.local_terms import Family, LocalTerm, as_rest
 from rbocp.forms.observed import acts_on_of
+from rbocp.forms.patching import Patched, patched
 from rbocp.forms.regions import Region
 from rbocp.forms.sampling import Sampled, Sampler, finite_limit
 from rbocp.forms.separation import coefficient, few_terms, scalar
 from rbocp.parameters.theta import ThetaTable
 from rbocp.pointwise.coefficient import Coefficient
 from rbocp.pointwise.terms import ExactRest
+from rbocp.sharing import once
 
 logger = logging.getLogger(__name__)
 
@@ -115,11 +116,7 @@ def actuator_channel(control: Actuators, assembler: Assembler, table: ThetaTable
 
 
 def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> FieldChannel:
-    """Build the channel of a control that is a function on simplices, which are called its cells.
-
-    A *patch* is a set of cells on which weight and gain depend on μ alike. The corners of a patch's cells at
-    one vertex share a *node*, unless the gain, a bound or what the control acts on jumps between them.
-    """
+    """Build the channel of a control that is a function on simplices, which are called its cells."""
     numbering = assembler.numbering
     sampler = Sampler(assembler.geometry, Region.all_of(numbering.mesh, control.measure, "a control"))
     weight = sampler.terms(control.weight, "the weight of a control", weigh=True)
@@ -139,36 +136,18 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
         for theta, values in terms.items()
     }
 
-    count, corners_per_cell = sampler.vertices.shape
-    weights, weight_directions = _factorized(weight, count)
-    gains, gain_directions = _factorized(gain, count)
-    kept = np.flatnonzero(weights > 0)
-    if not len(kept):
-        raise RbocpError("the weight of a control must be positive, but it is zero everywhere")
+    def arrange() -> Patched:
+        others = [
+            np.nan_to_num(leaf, posinf=NO_BOUND, neginf=-NO_BOUND)
+            for _, rest in limits.values()
+            for sampled in rest
+            for leaf in (*sampled.data, sampled.valid * 1.0)
+        ]
+        if action is not None:
+            others += [row.reshape(sampler.vertices.shape) for row in action.signatures()]
+        return patched(Mesh(numbering.points, sampler.vertices), weight, gain, list(bounds.values()), others)
 
-    # The cells are sorted by patch, and within each in the order of its cluster tree.
-    patches, first_cells = _equal_rows(np.hstack([weight_directions, gain_directions])[kept])
-    patch_cells = np.concatenate([[0], np.cumsum(np.bincount(patches))])
-    order = kept[np.argsort(patches, kind="stable")]
-    order = order[spatial_order(numbering.points[sampler.vertices[order]].mean(axis=1), patch_cells)]
-    vertices = sampler.vertices[order]
-
-    # The gain and the terms of the bounds, as [datum, corner].
-    data = np.array(
-        [gains[order].repeat(corners_per_cell), *(term[order].ravel() for term in bounds.values())]
-    )
-    leaves = [
-        np.nan_to_num(leaf[order].ravel(), posinf=NO_BOUND, neginf=-NO_BOUND)
-        for _, others in limits.values()
-        for sampled in others
-        for leaf in (*sampled.data, sampled.valid * 1.0)
-    ]
-    keys = np.sort(patches)[:, None] * len(numbering.points) + vertices
-    if action is not None:
-        leaves += [row.reshape(count, -1)[order].ravel() for row in action.signatures()]
-    first_corners, nodes = _nodes(keys, np.vstack([data, *leaves]))
-    # Per node, its first corner in the sampler's order.
-    corners = order[first_corners // corners_per_cell] * corners_per_cell + first_corners % corners_per_cell
+    arrays, corners = once(numbering.comm, arrange)
     points = numbering.points[sampler.vertices.ravel()[corners]]
     rests = {
         name: _rest_of_bound(name, others, corners, points, table) for name, (_, others) in limits.items()
@@ -179,18 +158,10 @@ def field_channel(control: Control, assembler: Assembler, table: ThetaTable) -> 
         _warn(weight, gain, is_idle=not (read < numbering.size).any())
     return FieldChannel(
         rule=rule_of(control, assembler, table),
-        cells=nodes.reshape(vertices.shape).astype(np.int32),
-        volumes=simplex_volumes(numbering.points[vertices]) * weights[order],
-        vertices=vertices.ravel()[first_corners],
-        gains=data[0, first_corners],
-        patch_cells=patch_cells,
-        patch_nodes=np.searchsorted(first_corners, corners_per_cell * patch_cells),
+        **arrays,
         weight_thetas=table.indices(list(weight)),
-        patch_weights=weight_directions[kept[first_cells]],
         gain_thetas=table.indices(list(gain)),
-        patch_gains=gain_directions[kept[first_cells]],
         bound_thetas=table.indices([theta for _, theta in bounds]),
-        bounds=np.ascontiguousarray(data[1:, first_corners]),
         sides=np.array([side for side, _ in bounds], dtype=np.int64),
         coupling=coupling,
         rests={name: rest for name, rest in rests.items() if rest is not None} | coupling_rests,
@@ -242,50 +213,8 @@ def _warn(weight: Family, gain: Family, is_idle: bool) -> None:
     if is_idle:
         logger.warning("a control acts only where the state has a Dirichlet condition, so it has no effect")
     for name, terms in (("weight", weight), ("gain", gain)):
-        if any((np.ptp(term, axis=1) > 1e-9 * np.abs(term).max(axis=1)).any() for term in terms.values()):
+        ends = ((across_rows(np.minimum, term), across_rows(np.maximum, term)) for term in terms.values())
+        if any((high - low > 1e-9 * np.maximum(high, -low)).any() for low, high in ends):
             logger.warning(
                 "the %s of a control varies within cells; each cell takes the mean of its vertices", name
             )
-
-
-def _factorized(terms: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the means of the terms on each of `count` cells, as sizes [cell] times directions [cell, term].
-
-    Cells of one direction depend on μ alike.
-    """
-    means = np.zeros((count, len(terms)))
-    for column, values in enumerate(terms.values()):
-        mean = values.mean(axis=1)
-        means[:, column] = np.where(np.abs(mean) > 1e-14 * np.abs(values).max(axis=1), mean, 0.0)
-    sizes = np.abs(means).max(axis=1, initial=0.0)
-    return sizes, means / np.where(sizes > 0, sizes, 1.0)[:, None]
-
-
-def _equal_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Group the rows that agree to about twelve digits, entry by entry.
-
-    Return each row's group and each group's first row. The groups are numbered as they first appear.
-    """
-    mantissas, exponents = np.frexp(rows)
-    labels = row_ids(np.ldexp(np.round(mantissas * 2**40), exponents))
-    first = np.unique(labels, return_index=True)[1]
-    return np.argsort(np.argsort(first))[labels], np.sort(first)
-
-
-def _nodes(keys: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each node's first corner and each corner's node, with the corners of all cells in one row.
-
-    Corners share a node if they have the same key and, to round-off, the same data. `keys` are given as
-    [cell, corner] and `data` as [datum, corner]. Round-off is that of the cell with the smaller values, so a
-    huge value elsewhere hides no jump.
-    """
-    slack = 1e-13 * np.abs(data).reshape(len(data), *keys.shape).max(axis=2).repeat(keys.shape[1], axis=1)
-    leaders = np.empty(keys.size, np.int64)
-    todo = np.arange(keys.size)
-    # The first corner of each key leads the others. Those whose data differ from its own go round again.
-    while len(todo):
-        _, first, inverse = np.unique(keys.ravel()[todo], return_index=True, return_inverse=True)
-        leaders[todo] = leading = todo[first][inverse]
-        gaps = np.abs(data[:, todo] - data[:, leading])
-        todo = todo[(gaps > np.minimum(slack[:, todo], slack[:, leading])).any(axis=0)]
-    return np.unique(leaders, return_inverse=True)

@@ -23,8 +23,9 @@ from rbocp.forms.outputs import assemble_outputs
 from rbocp.forms.separation import coefficient
 from rbocp.forms.tracking import Tracking
 from rbocp.parallel import on_root
-from rbocp.parameters.theta import ThetaTable, parameters_in
+from rbocp.parameters.theta import Theta, ThetaTable, parameters_in
 from rbocp.pointwise.coefficient import blame
+from rbocp.sharing import once
 
 logger = logging.getLogger(__name__)
 
@@ -65,13 +66,10 @@ def discretize(
 
     def matrices(whole: Sum) -> AffineMatrix:
         """Restrict matrices to the free dofs, and put them on one pattern."""
-        family = summed((theta, matrix[:size, :size]) for theta, matrix in whole.separable.items())
-        reached = [term.dofs[:, (term.dofs < size).all(axis=0)] for term in whole.pointwise]
-        patterns = [scipy.sparse.csr_array((np.ones(len(i)), (i, j)), shape=(size, size)) for i, j in reached]
-        matrix = AffineMatrix.of(table.indices(list(family)), list(family.values()), size, patterns)
-        return replace(
-            matrix, rest=as_rest(whole.pointwise, table, matrix.indices.shape, size, matrix.entries)
-        )
+        thetas, matrix = once(numbering.comm, lambda: _on_one_pattern(whole, size))
+        indices = table.indices(thetas)
+        rest = as_rest(whole.pointwise, table, matrix.indices.shape, size, matrix.entries)
+        return replace(matrix, thetas=indices, rest=rest)
 
     def envelopes(whole: Sum) -> list[scipy.sparse.csr_array]:
         """Return the envelopes of the terms that `matrices` keeps."""
@@ -88,7 +86,7 @@ def discretize(
     product = reference = at_reference(stiffness, assembler)
     if inputs.inner_product is not None:
         product = at_reference(assembler.form(inputs.inner_product, 2, "the inner product"), assembler)
-    product = ((product + product.T) / 2)[:size, :size]
+    product = once(numbering.comm, lambda: ((product + product.T) / 2)[:size, :size])
     if not on_root(numbering.comm, lambda: is_definite(product, margin=1e-13)):
         if inputs.inner_product is not None:
             raise RbocpError("the inner product is not positive definite")
@@ -117,7 +115,7 @@ def discretize(
         lifting=load(lifting, numbering.dofs),
         stiffness=matrices(stiffness),
         source=load(lifter.load(lifting), size),
-        source_roundoff=array(lifter.load_roundoff(lifting.separable), size),
+        source_roundoff=array(once(numbering.comm, lambda: lifter.load_roundoff(lifting.separable)), size),
         observation=matrices(tracking.mass),
         target=load(misfit.target._replace(separable=target), size),
         offset=load(misfit.offset),
@@ -128,6 +126,14 @@ def discretize(
     return Discretized(
         operators, {"stiffness": envelopes(stiffness), "observation": envelopes(tracking.mass)}
     )
+
+
+def _on_one_pattern(whole: Sum, size: int) -> tuple[list[Theta], AffineMatrix]:
+    """Return the coefficients and terms of a matrix on the first `size` dofs, with room for its rest."""
+    family = summed((theta, matrix[:size, :size]) for theta, matrix in whole.separable.items())
+    reached = [term.dofs[:, (term.dofs < size).all(axis=0)] for term in whole.pointwise]
+    patterns = [scipy.sparse.csr_array((np.ones(len(i)), (i, j)), shape=(size, size)) for i, j in reached]
+    return list(family), AffineMatrix.of(np.arange(len(family)), list(family.values()), size, patterns)
 
 
 def _advice(numbering: Numbering, diagonal: np.ndarray) -> str:
@@ -149,10 +155,14 @@ def _advice(numbering: Numbering, diagonal: np.ndarray) -> str:
 
 
 def at_reference(whole: Sum, assembler: Assembler) -> scipy.sparse.csr_array:
-    """Return the matrix of a bilinear form at the reference parameter, from its terms."""
-    matrices = assembler.frozen(whole)
-    zero = scipy.sparse.csr_array((assembler.numbering.dofs,) * 2)
-    return assembler.evaluated(matrices, assembler.geometry.box.reference) if matrices else zero
+    """Return the matrix of a bilinear form at the reference parameter, from its terms. Collective."""
+
+    def summed_up() -> scipy.sparse.csr_array:
+        matrices = assembler.frozen(whole)
+        zero = scipy.sparse.csr_array((assembler.numbering.dofs,) * 2)
+        return assembler.evaluated(matrices, assembler.geometry.box.reference) if matrices else zero
+
+    return once(assembler.numbering.comm, summed_up)
 
 
 def report_unused(table: ThetaTable) -> None:

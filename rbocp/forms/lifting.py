@@ -43,8 +43,8 @@ from rbocp.errors import RbocpError
 from rbocp.forms.assembly import Assembler, summed
 from rbocp.forms.local_terms import Family, LocalTerm, Sum
 from rbocp.forms.tracking import Misfit, Tracking
-from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta, divides, multiply, power
+from rbocp.sharing import once
 
 logger = logging.getLogger(__name__)
 
@@ -106,7 +106,9 @@ class Lifter:
         self._reactions = assembler.reactions(a) if source or boundary else {}
         others = [term.reaction.matrix for term in stiffness.pointwise if term.reaction is not None]
         reactions = assembler.frozen(Sum(self._reactions, others))
-        self._reaction_matrix = self._at(reactions, self.box.reference) if reactions else 0 * reference
+        self._reaction_matrix = (
+            self._at(reactions, self.box.reference) if reactions else scipy.sparse.csr_array(reference.shape)
+        )
         # The choice looks at the reaction of each component to itself.
         self.reactions = {theta: matrix.diagonal() for theta, matrix in reactions.items()}
         self.reaction = self._reaction_matrix.diagonal()
@@ -141,11 +143,11 @@ class Lifter:
         Rank 0 decides alone, so that round-off cannot make the ranks choose differently.
         """
         mass = self._frozen(tracking.mass)
-        lifting = on_root(self.comm, lambda: self._extended_data(mass))
+        lifting = once(self.comm, lambda: self._extended_data(mass))
         misfit = tracking.misfit(lifting)
         if self.source and misfit.offset:
             target, offset = map(self._frozen, misfit)
-            closer = on_root(self.comm, lambda: self._closer_to_target(lifting, target, offset, mass))
+            closer = once(self.comm, lambda: self._closer_to_target(lifting, target, offset, mass))
             if closer is not None:
                 lifting = closer
                 misfit = tracking.misfit(closer)
@@ -154,8 +156,9 @@ class Lifter:
 
     def load(self, lifting: Sum) -> Sum:
         """Return the terms of f − a(g, ·). The separable ones are given on the free dofs."""
+        separable = once(self.comm, lambda: self._separable_load(lifting.separable))
         products = [term.times(-1.0) for term in self._stiffness.pointwise_product(lifting)]
-        return Sum(self._separable_load(lifting.separable), self._source.pointwise + products)
+        return Sum(separable, self._source.pointwise + products)
 
     def _separable_load(self, lifting: Family) -> Family:
         """Do `load` for the separable terms of f, a and g."""

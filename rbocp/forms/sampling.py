@@ -10,6 +10,7 @@ from ufl import classes
 
 from rbocp.control.channel import HUGE, NO_BOUND
 from rbocp.control.field import with_stand_ins
+from rbocp.control.rows import inverse_of, row_order
 from rbocp.errors import RbocpError
 from rbocp.forms.assembly import check_finite
 from rbocp.forms.evaluation import at_vertices, beside_vertices
@@ -22,7 +23,9 @@ from rbocp.forms.regions import Region
 from rbocp.forms.separation import few_terms, scalar, separate
 from rbocp.parallel import from_all
 from rbocp.parameters.probing import probed, probes
+from rbocp.parameters.theta import Theta
 from rbocp.pointwise.formula import Formula
+from rbocp.sharing import joined
 
 logger = logging.getLogger(__name__)
 
@@ -79,6 +82,20 @@ class Sampled(NamedTuple):
         return self.program.formula(self.data.reshape(len(self.data), self.valid.size))
 
 
+def _sort_simplices(of_ranks: list[list[np.ndarray]]) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """Sort the simplices that each rank has of each piece, within and among them.
+
+    Return them, the rows to which those of each piece have gone, and the order of each one's corners.
+    """
+    pieces = [np.concatenate(parts) for parts in zip(*of_ranks, strict=True)]
+    unsorted = np.concatenate(pieces)
+    corners = unsorted.argsort(axis=1).astype(np.int8)
+    vertices = np.take_along_axis(unsorted, corners, axis=1)
+    order = row_order(vertices)
+    rows = np.split(inverse_of(order), np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
+    return vertices[order], rows, corners[order]
+
+
 class Sampler:
     """Samples data at the corners of the simplices of some regions. All of it is collective.
 
@@ -94,29 +111,33 @@ class Sampler:
         self.regions = regions
         self._pieces = [piece for region in regions for piece in geometry.pieces(region)]
         simplices = [
-            self._gathered(piece.region, piece.region.of_corners(self.numbering.cell_vertices))
+            self._split(piece.region, piece.region.of_corners(self.numbering.cell_vertices))
             for piece in self._pieces
         ]
-        unsorted = np.concatenate(simplices)
-        # Which rows of `unsorted` each piece has, and the index that sorts an array of its shape.
-        self._rows = np.split(
-            np.arange(len(unsorted)), np.cumsum([len(part) for part in simplices[:-1]], dtype=int)
-        )
-        order = np.lexsort(np.sort(unsorted, axis=1).T[::-1])
-        self._sorting = order[:, None], unsorted[order].argsort(axis=1)
-        self.vertices = unsorted[self._sorting]
+        self.vertices, self._rows, self._corners = joined(self.numbering.comm, simplices, _sort_simplices)
 
-    def _gathered(self, region: Region, values: np.ndarray) -> np.ndarray:
-        """Return values [entity, corner] of this rank as [simplex, corner], for all ranks in their order."""
+    def _split(self, region: Region, values: np.ndarray) -> np.ndarray:
+        """Return values [entity, corner] of this rank as [simplex, corner]."""
+        if not region.geometry.is_box:
+            return values
         corners = region.geometry.split(region.of_corners(self.numbering.cell_vertices))
-        return self.numbering.gather(
-            np.take_along_axis(values[:, None], corners, 2).reshape(-1, corners.shape[2])
-        )
+        return np.take_along_axis(values[:, None], corners, 2).reshape(-1, corners.shape[2])
+
+    def _gathered(self, by_piece: dict[int, np.ndarray]) -> np.ndarray:
+        """Return values [entity, corner] of some pieces in the shape of `vertices`, with 0 on the others."""
+
+        def whole(of_ranks: list[dict[int, np.ndarray]]) -> np.ndarray:
+            values = np.zeros(self.vertices.shape)
+            for index in by_piece:
+                values[self._rows[index]] = np.concatenate([own[index] for own in of_ranks])
+            return np.take_along_axis(values, self._corners, axis=1)
+
+        own = {index: self._split(self._pieces[index].region, values) for index, values in by_piece.items()}
+        return joined(self.numbering.comm, own, whole)
 
     def pieces(self) -> Iterator[tuple[Piece, np.ndarray]]:
         """Yield each piece of the regions, with its rows in `vertices`."""
-        places = self._sorting[0].ravel().argsort()
-        return ((piece, places[rows]) for piece, rows in zip(self._pieces, self._rows, strict=True))
+        return zip(self._pieces, self._rows, strict=True)
 
     def turned(self) -> "Sampler":
         """Return the sampler with the sides of inner facets exchanged."""
@@ -126,7 +147,8 @@ class Sampler:
         """Check a user's datum, and return its terms. With `weigh` it takes on the change of measure."""
         expression = scalar(datum, what)
         terms = self.sample(expression, what, weigh)
-        check_finite(np.array(list(terms.values())), what)
+        for values in terms.values():
+            check_finite(values, what)
         if not any(region.has_sides for region in self.regions):
             return terms
         if self._differ(terms, self.sample(expression, what, weigh, side="-")):
@@ -146,9 +168,9 @@ class Sampler:
         if any(few_terms(piece.pull(expression), what) is None for piece in self._pieces):
             return zero, self._pointwise(expression, what)
         terms = self.terms(expression, what)
-        terms = {theta: with_stand_ins(values) for theta, values in terms.items()}
-        unbounded = np.any([np.abs(values) > HUGE for values in terms.values()], axis=0)
-        if unbounded.any():
+        if any(max(values.max(), -values.min()) > HUGE for values in terms.values()):
+            terms = {theta: with_stand_ins(values) for theta, values in terms.items()}
+            unbounded = np.any([np.abs(values) > HUGE for values in terms.values()], axis=0)
             there = np.unique([values[unbounded] for values in terms.values()], axis=1)
             if (np.sign(infinity) * probed(list(terms), self.geometry.box) @ there < -(NO_BOUND**0.8)).any():
                 raise RbocpError(
@@ -185,23 +207,19 @@ class Sampler:
         for values, leaf in zip(data, program.leaves, strict=True):
             # A jump may come to lie on a vertex, and each cell must then get its own side's value.
             evaluate = beside_vertices if leaf.in_condition else at_vertices
-            values[self._rows[index]] = self._gathered(
-                region, evaluate(region, leaf.expression, what, side=side)
-            )
-            values[:] = values[self._sorting]
+            values[:] = self._gathered({index: evaluate(region, leaf.expression, what, side=side)})
         valid = np.zeros(self.vertices.shape, bool)
         valid[self._rows[index]] = True
-        return Sampled(program, data, valid[self._sorting])
+        return Sampled(program, data, valid)
 
     def sample(self, expression: Expr, what: str, weigh: bool, side: str = "+") -> Family:
         """Return the terms of a scalar, unchecked. On inner facets, data that name no side read `side`."""
-        terms: Family = {}
-        for piece, rows in zip(self._pieces, self._rows, strict=True):
+        terms: dict[Theta, dict[int, np.ndarray]] = {}
+        for index, piece in enumerate(self._pieces):
             sided = on_side(expression, side if piece.region.has_sides else None)
             for theta, term in separate(piece.weigh(sided) if weigh else piece.pull(sided), what).items():
-                values = terms.setdefault(theta, np.zeros(self.vertices.shape))
-                values[rows] = self._gathered(piece.region, at_vertices(piece.region, term, what, side=side))
-        return {theta: terms[theta][self._sorting] for theta in sorted(terms, key=repr)}
+                terms.setdefault(theta, {})[index] = at_vertices(piece.region, term, what, side=side)
+        return {theta: self._gathered(terms[theta]) for theta in sorted(terms, key=repr)}
 
     def _differ(self, one: Family, other: Family) -> bool:
         """Tell whether two samplings of a datum differ by more than round-off, on some simplex at some μ."""

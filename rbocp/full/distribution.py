@@ -36,9 +36,12 @@ class Rows(NamedTuple):
     entries: np.ndarray | slice  # their places in its pattern
     indices: np.ndarray
     indptr: np.ndarray
+    terms: scipy.sparse.csr_array | None = None  # [entry, term], which spares a pass over all other rows
 
     def values(self, theta: np.ndarray) -> np.ndarray:
         """Return their entries for these coefficients."""
+        if self.terms is not None:
+            return self.terms @ theta[self.matrix.thetas]
         return self.matrix.values(theta)[self.entries]
 
 
@@ -84,9 +87,11 @@ class Distribution:
         """Return the owned rows of a matrix."""
         if self.serial:
             return Rows(matrix, slice(None), matrix.indices, matrix.indptr)
-        numbered = scipy.sparse.csr_array((np.arange(len(matrix.indices)), matrix.indices, matrix.indptr))
-        entries = numbered[self.mine]
-        return Rows(matrix, entries.data, entries.indices, entries.indptr)
+        lengths = np.diff(matrix.indptr)[self.mine]
+        indptr = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+        entries = np.arange(indptr[-1]) + (matrix.indptr[self.mine] - indptr[:-1]).repeat(lengths)
+        terms = matrix.terms[:, entries].T.tocsr() if matrix.rest is None else None
+        return Rows(matrix, entries, matrix.indices[entries], indptr, terms)
 
     def global_rows(self, matrix: Rows, theta: np.ndarray) -> scipy.sparse.csr_array:
         """Return the owned rows, with PETSc's column numbers."""

@@ -6,13 +6,15 @@ from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from rbocp.certificates.certifier import Certifier
+from rbocp.certificates.certifier import Certifier, shared_tools
 from rbocp.certificates.comparison import Comparison
-from rbocp.certificates.stability import RayleighBound
+from rbocp.certificates.stability import RayleighBound, Stability
 from rbocp.compilation_log import new_stretch
 from rbocp.control.channel import NONE
 from rbocp.discrete.identity import fingerprint
@@ -40,6 +42,7 @@ from rbocp.model.solution import Field, OptimalControl, Solution, corners_of
 from rbocp.parallel import check_shared, guarded, on_root
 from rbocp.parameters.box import ParameterValue
 from rbocp.parameters.theta import ThetaTable
+from rbocp.sharing import side_by_side
 from rbocp.threads import threads_for
 
 logger = logging.getLogger(__name__)
@@ -230,12 +233,29 @@ class Problem:
             if self.comm.rank == 0:
                 report_unused(self._operators.table)
             self._supplied = _own_constants(constants, self._operators.table)
-            check_data(self._operators)
-
             self._default_product = inner_product is None
-            self._least, self._coercivity = on_root(self.comm, self._analyse)
-            on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity))
+            self._check_and_share()
             self._solver = FullSolver(self._operators, numbering.owners, self.comm)
+
+    def _check_and_share(self) -> None:
+        """Check the data and bound the coercivity, side by side. Leave one copy of the arrays per node."""
+        operators = self._operators
+
+        def checked() -> tuple[Operators, dict[str, Any], Any]:
+            check_data(operators)
+            return operators, operators.caches() if self.comm.size > 1 else {}, self._envelopes
+
+        # These are shared already, or are a user's functions, which cannot be sent.
+        functions = (
+            part for channel in operators.channels for part in vars(channel).values() if callable(part)
+        )
+        common = (operators.box, operators.table, operators.space, *functions)
+        shared, (self._least, self._coercivity) = side_by_side(
+            self.comm, [checked, self._analyse], common=common
+        )
+        copy, caches, self._envelopes = shared
+        self._operators = copy.with_caches(caches)
+        on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity))
 
     def _analyse(self) -> tuple[float, RayleighBound]:
         """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
@@ -247,8 +267,9 @@ class Problem:
         operators = self._operators
         return Comparison(operators.stiffness, operators, theta, self._least).lower(self._coercivity)
 
-    def _check_coercive(self, mu: ParameterValue, theta: np.ndarray) -> None:
-        """Raise unless the form a is coercive. Without a positive lower bound, its matrix is tested."""
+    def _check_at(self, mu: ParameterValue, theta: np.ndarray) -> None:
+        """Raise unless the rests are valid and a is coercive. With no positive bound, A(μ) is tested."""
+        self._operators.check_rests(theta)
         if self._least_coercivity(theta) <= 0:
             check_coercive(self._operators, mu)
 
@@ -259,14 +280,23 @@ class Problem:
         v = ufl.TestFunction(self.space)
         form = (ufl.inner(ufl.grad(y), ufl.grad(v)) + ufl.inner(y, v)) * ufl.dx
         terms = self._assembler.valid_form(form, "the H1 product")
-        sobolev = at_reference(terms, self._assembler)[: self.unknowns, : self.unknowns]
-        stability = on_root(
-            self.comm,
-            lambda: Analysis(self._operators, self._envelopes, self._default_product, self._least).stability(
-                self._coercivity, sobolev, self._supplied
-            ),
-        )
-        return Certifier(self._operators, stability, PetscSolver)
+        sobolev = at_reference(terms, self._assembler)
+        operators = self._operators
+
+        def stability() -> Stability:
+            analysis = Analysis(operators, self._envelopes, self._default_product, self._least)
+            return analysis.stability(
+                self._coercivity, sobolev[: self.unknowns, : self.unknowns], self._supplied
+            )
+
+        if self.comm.size == 1:
+            return Certifier(operators, stability(), PetscSolver)
+        # What a build would compute on first use is made now, on different ranks, and shared.
+        _ = self._solver.crew_size
+        tools = shared_tools(operators, PetscSolver, self._least)
+        tasks = [self._solver.prepare, stability, *tools.values()]
+        _, constants, *made = side_by_side(self.comm, tasks, costs=[3, 3, 3, 1])
+        return Certifier(operators, constants, PetscSolver, dict(zip(tools, made, strict=True)))
 
     @property
     def unknowns(self) -> int:
@@ -327,15 +357,16 @@ class Problem:
         >>> solution.state([[0.5, 0.5]]).round(3).tolist()
         [0.162]
         """
-        operators = self._operators
         with guarded(self.comm), threads_for(self.unknowns, self.comm.size):
             mu = self.parameters.value(mu, extrapolate)
-            theta = operators.theta(mu)
             check_shared(self.comm, np.asarray(mu), "parameter value")
-            operators.check_rests(theta)
-            on_root(self.comm, lambda: self._check_coercive(mu, theta))
-            optimum = self._solver.solve(theta, max_iterations)
-        return Solution(DiscreteSolution(operators, mu, theta, optimum), self.comm)
+            return Solution(self._solve_on(self.comm, mu, max_iterations), self.comm)
+
+    def _solve_on(self, group: MPI.Comm, mu: ParameterValue, max_steps: int = MAX_STEPS) -> DiscreteSolution:
+        """Solve at a valid μ, on all ranks or on one of the solver's groups."""
+        theta = self._operators.theta(mu)
+        on_root(group, lambda: self._check_at(mu, theta))
+        return DiscreteSolution(self._operators, mu, theta, self._solver.solve(theta, max_steps, group))
 
     def function(self, field: Field | OptimalControl, *, physical: bool | None = None) -> fem.Function:
         """Return a state, an adjoint or a control as a DOLFINx Function, to use in forms or to write.
@@ -408,6 +439,16 @@ class Problem:
 def operators_of(problem: Problem) -> Operators:
     """Give the rest of the package a problem's arrays."""
     return problem._operators  # noqa: SLF001
+
+
+def solver_of(problem: Problem) -> FullSolver:
+    """Give the rest of the package a problem's solver."""
+    return problem._solver  # noqa: SLF001
+
+
+def solve_on(problem: Problem, group: MPI.Comm, mu: Any) -> DiscreteSolution:
+    """Solve on one of the solver's groups of ranks, all of which must call this with the same μ."""
+    return problem._solve_on(group, problem.parameters.value(mu))  # noqa: SLF001
 
 
 def certifier_of(problem: Problem) -> Certifier:

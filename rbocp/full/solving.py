@@ -1,4 +1,8 @@
-"""Full solves of one problem, with the solver kept from one parameter to the next."""
+"""Full solves of one problem, on as many ranks as make them faster. The solver is kept between parameters."""
+
+import math
+from contextlib import suppress
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -7,14 +11,23 @@ from petsc4py import PETSc
 
 from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
+from rbocp.errors import RbocpError
+from rbocp.full import solvers
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.subspace import workspace
 from rbocp.full.system import FullSystem
-from rbocp.parallel import lasting, on_root
+from rbocp.parallel import collective, from_all, group_of, guarded, lasting, nodes_of, on_root
+from rbocp.shared_memory import available_bytes
 
-# A smaller problem is all latency, so rank 0 solves it alone.
-DISTRIBUTE_FROM = 2000
+# Multigrid gains from a further rank while each has this many unknowns.
+DISTRIBUTE_FROM = 15_000
+# By the mesh's dimension, how many times as many a factorization needs. Its back-substitutions are far slower
+# on several ranks than on one.
+FACTORED_NEEDS = {1: 1e9, 2: 50, 3: 2.5}
+# Roughly the bytes that a solve takes for each entry of A, and in 3D with a factorization.
+BYTES_PER_ENTRY = 250
+WITH_FACTORS_IN_3D = 1500
 
 
 def release_dropped(comm: MPI.Comm) -> None:
@@ -26,34 +39,79 @@ def release_dropped(comm: MPI.Comm) -> None:
 
 
 class FullSolver:
-    """Solves one problem at any μ. `owners` gives the rank of each degree of freedom."""
+    """Solves one problem at any μ. `owners` gives the rank in `comm` of each degree of freedom.
+
+    A solve is done by a *crew*: the first ranks of `comm`, or of one of its `groups`. Each takes the share of
+    several owners. The other ranks wait for the result.
+    """
 
     def __init__(self, operators: Operators, owners: np.ndarray, comm: MPI.Comm) -> None:
+        self.operators = operators
+        self.owners = owners
         self.comm = comm
-        self.alone = comm.size > 1 and operators.size < DISTRIBUTE_FROM
-        solving = MPI.COMM_SELF if self.alone else lasting(comm)
-        self.distribution = Distribution(operators, np.zeros_like(owners) if self.alone else owners, solving)
-        self.memory = workspace(self.distribution.layout.size)
+        self.distribution: Distribution | None = None  # once this rank has been in a crew
         self.linear: PetscSolver | None = None
 
-    def solve(self, theta: np.ndarray, max_steps: int) -> Optimum:
-        """Return the solution for these coefficients, on every rank. Collective."""
-        if self.alone:
-            return on_root(self.comm, lambda: self._solve(theta, max_steps))
-        release_dropped(self.comm)
-        return self._solve(theta, max_steps)
+    def _is_direct(self) -> bool:
+        """Tell whether A(μ) will be factored, by its size or by the user's options."""
+        fits = self.operators.size <= solvers.DIRECT_UP_TO[self.operators.space.dimension]
+        return PETSc.Options(solvers.PREFIX).getString("pc_type", "lu" if fits else "") in ("lu", "cholesky")
 
-    def _solve(self, theta: np.ndarray, max_steps: int) -> Optimum:
-        """Factor A(μ), and solve the optimality system with it."""
+    @cached_property
+    def crew_size(self) -> int:
+        """The most ranks that make one solve faster. Collective on first use."""
+        is_direct = on_root(self.comm, self._is_direct)
+        needed = DISTRIBUTE_FROM * (FACTORED_NEEDS[self.operators.space.dimension] if is_direct else 1)
+        return min(max(int(self.operators.size / max(needed, 1e-3)), 1), self.comm.size)
+
+    def groups(self) -> MPI.Comm:
+        """Split the ranks into groups that solve side by side, and return this rank's.
+
+        A group is one crew, unless so many solvers would take over half of a node's free memory. Collective.
+        """
+        comm = self.comm
+        if self.crew_size == comm.size:
+            return comm
+        dear = self.operators.space.dimension == 3 and self._is_direct()
+        needed = len(self.operators.stiffness.indices) * (WITH_FACTORS_IN_3D if dear else BYTES_PER_ENTRY)
+        fitting = max(available_bytes() / 2 / needed, 1e-9)
+        size = max(from_all(comm, math.ceil(nodes_of(comm).own.size / fitting)))
+        return group_of(comm, min(max(size, self.crew_size), comm.size))
+
+    def prepare(self) -> None:
+        """Do the work that only a first solve has, if rank 0 solves alone. Only that rank calls this."""
+        if self.crew_size == 1 and self.linear is None:
+            with suppress(RbocpError):  # The solve will say so.
+                self._system(MPI.COMM_SELF, self.operators.reference).solver.solve(
+                    np.zeros(self.operators.size)
+                )
+
+    def solve(self, theta: np.ndarray, max_steps: int, group: MPI.Comm | None = None) -> Optimum:
+        """Return the solution for these coefficients, on all ranks or all of one of the `groups`."""
+        comm = group or self.comm
+        size = min(self.crew_size, comm.size)
+        crew = group_of(comm, size)
+        optimum = None
+        with collective(comm):
+            if comm.rank < size:
+                with guarded(crew):
+                    if size > 1:
+                        release_dropped(crew)
+                    optimum = self._system(crew, theta).solve(max_steps)
+        return optimum if size == comm.size else comm.bcast(optimum)  # type: ignore[return-value]
+
+    def _system(self, crew: MPI.Comm, theta: np.ndarray) -> FullSystem:
+        """Return the optimality system, with A(μ) in its solver. A rank is always in the same crew."""
+        operators = self.operators
+        if self.distribution is None:
+            self.distribution = Distribution(operators, self.owners * crew.size // self.comm.size, crew)
+            self.memory = workspace(self.distribution.layout.size)
         distribution = self.distribution
-        operators = distribution.operators
         rows = distribution.global_rows(distribution.stiffness, theta)
         if self.linear is None:
             modes = operators.space.smooth_modes()
             modes = None if modes is None else modes[:, distribution.mine]
-            self.linear = PetscSolver(
-                rows, operators.symmetric, operators.space.dimension, modes, distribution.comm
-            )
+            self.linear = PetscSolver(rows, operators.symmetric, operators.space.dimension, modes, crew)
         else:
             self.linear.update(rows)
-        return FullSystem(distribution, self.linear, theta, self.memory).solve(max_steps)
+        return FullSystem(distribution, self.linear, theta, self.memory)

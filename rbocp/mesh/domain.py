@@ -141,7 +141,7 @@ class Domain:
         topology = self.mesh.topology
         dim = topology.dim
         self._boundary = dolfinx.mesh.exterior_facet_indices(topology)
-        inner = np.setdiff1d(np.arange(topology.index_map(dim - 1).size_local), self._boundary)
+        inner = np.delete(np.arange(topology.index_map(dim - 1).size_local), self._boundary)
         self._outer_ids = self._facets.ids_among(self._boundary)
         self._inner_ids = self._facets.ids_among(inner)
         sides = np.diff(topology.connectivity(dim - 1, dim).offsets)

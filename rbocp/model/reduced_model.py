@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -26,11 +27,12 @@ from rbocp.model.solution import Solution, discrete_of
 from rbocp.model.storage import read_model, write_model
 from rbocp.model.sweep import Sweep
 from rbocp.model.sweeping import BATCH, Sweeper
-from rbocp.parallel import Holders, collective, on_root
+from rbocp.parallel import Holders, collective, lasting, on_root
 from rbocp.parameters.box import Box
 from rbocp.parameters.tables import sample_table
 from rbocp.reduced.basis import Basis
 from rbocp.reduced.problem import ReducedProblem
+from rbocp.sharing import once
 from rbocp.threads import one_thread
 
 T = TypeVar("T")
@@ -214,8 +216,7 @@ class ReducedModel:
         >>> print(f"the mean cost is in [{sweep.cost_lower.mean():.3f}, {sweep.cost_upper.mean():.3f}]")
         the mean cost is in [0.449, 0.449]
         """
-        if comm is not None and not hasattr(comm, "allgather"):
-            raise RbocpError(f"comm is an MPI communicator, such as MPI.COMM_WORLD; got {comm!r:.80}")
+        _check_comm(comm)
         with collective(comm):
             rows = sample_table(self.parameters, samples)
             chosen = None if bound is None else bound_named(bound)
@@ -408,18 +409,27 @@ def contents_of(model: ReducedModel) -> ModelContents:
     return model._contents  # noqa: SLF001
 
 
-def load(path: str | PathLike[str]) -> ReducedModel:
+def _check_comm(comm: Any) -> None:
+    """Raise unless a user's argument is None or a communicator."""
+    if comm is not None and not hasattr(comm, "allgather"):
+        raise RbocpError(f"comm is an MPI communicator, such as MPI.COMM_WORLD; got {comm!r:.80}")
+
+
+def load(path: str | PathLike[str], *, comm: Holders = None) -> ReducedModel:
     """Open a saved model or checkpoint. That needs no DOLFINx, PETSc or MPI, and runs no code from the file.
 
     Parameters
     ----------
     path : str or path-like
         A file that `ReducedModel.save` or a checkpoint of `greedy` wrote, in this or an earlier release.
+    comm : mpi4py.MPI.Comm, optional
+        Ranks that all make this call. Rank 0 then reads the file, and the ranks of each node share one copy
+        of the model. By default each process reads and holds its own.
 
     Returns
     -------
     ReducedModel
-        The model. It belongs to no MPI communicator.
+        The model. With `comm` it is like one that these ranks have built, so its `save` is collective.
 
     Raises
     ------
@@ -434,4 +444,15 @@ def load(path: str | PathLike[str]) -> ReducedModel:
     >>> rbocp.load("block.npz").parameters
     conductivity in [0.5, 3] (log)
     """
-    return ReducedModel(read_model(path))
+    _check_comm(comm)
+    if comm is None or comm.size == 1:
+        return ReducedModel(read_model(path))
+
+    def read() -> tuple[ModelContents, dict[str, Any], str]:
+        contents = read_model(path)
+        return contents, contents.operators.caches(), uuid.uuid4().hex
+
+    contents, caches, mark = once(comm, read)
+    contents.certifier.mark = mark
+    contents.operators.with_caches(caches)
+    return ReducedModel(contents, lasting(comm))

@@ -160,6 +160,8 @@ class Sweeper:
         if comm is None or comm.size == 1:
             work_on(pieces, usable_cores() if self._forkable else 1)
         else:
+            if self.bound is not None or self.tol is not None:
+                self.contents.certifier.share_tools(comm)
             with collective(comm):
                 work_on(pieces[comm.rank :: comm.size], 1)
             own = np.concatenate([np.zeros(0, int), *pieces[comm.rank :: comm.size]])

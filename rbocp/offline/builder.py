@@ -30,6 +30,7 @@ from rbocp.parallel import check_shared, collective, guarded, on_root
 from rbocp.parameters.box import ParameterValue
 from rbocp.reduced.basis import Basis, orthonormalize
 from rbocp.reduced.problem import ReducedProblem
+from rbocp.sharing import once
 from rbocp.threads import threads_for
 
 logger = logging.getLogger(__name__)
@@ -118,15 +119,16 @@ class Builder:
     ) -> None:
         """Begin with an empty model, or with these parts of an earlier one."""
         starts = np.zeros((0, len(self.problem.parameters))) if starts is None else starts
-        reduced = ReducedProblem(Basis.of(self.operators, vectors), starts)
+        reduced = ReducedProblem(Basis.of(self.operators, vectors, self.problem.comm), starts)
         self.contents = self.interpolator.applied(ModelContents(reduced, certifier_of(self.problem), history))
         self.started -= history[-1].time if history else 0.0
 
     def extend(self, vectors: Iterable[np.ndarray]) -> bool:
         """Add vectors, and tell whether the basis has grown. Rank 0 decides, so all ranks hold the same."""
-        new = on_root(self.problem.comm, lambda: orthonormalize(self.operators, self.basis.vectors, vectors))
+        comm = self.problem.comm
+        new = once(comm, lambda: orthonormalize(self.operators, self.basis.vectors, vectors))
         starts = np.pad(self.contents.reduced.starts, ((0, 0), (0, len(new))))
-        reduced = ReducedProblem(self.basis.extended(new), starts)
+        reduced = ReducedProblem(self.basis.extended(new, comm), starts)
         self.contents = self.interpolator.applied(replace(self.contents, reduced=reduced))
         return len(new) > 0
 

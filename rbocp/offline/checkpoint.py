@@ -20,9 +20,9 @@ from rbocp.model.storage import check_storable, read_model
 from rbocp.offline.builder import Builder
 from rbocp.offline.findings import Verdict
 from rbocp.offline.training import SPENT, TrainingSet
-from rbocp.parallel import on_root
 from rbocp.parameters.theta import Theta
 from rbocp.pointwise.interpolation import Interpolation
+from rbocp.sharing import once
 
 
 class _Saved(NamedTuple):
@@ -108,7 +108,7 @@ def _read(path: str | os.PathLike[str], builder: Builder) -> _Saved | None:
 def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
     """Start from the file, if there is one. Return its last verdict if this very search goes on from it."""
     check_storable(builder.operators)
-    saved = on_root(builder.problem.comm, lambda: _read(path, builder))
+    saved = once(builder.problem.comm, lambda: _read(path, builder))
     if saved is None:
         builder.start()
         return None

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from rbocp.discrete.operators import Operators
-from rbocp.full.problem import Problem
+from rbocp.full.problem import Problem, operators_of
 from rbocp.model.history import StopReason
 from rbocp.model.reduced_model import ReducedModel
-from rbocp.model.solution import discrete_of
 from rbocp.offline.builder import Builder, working_on
 from rbocp.offline.findings import Verdict
-from rbocp.parallel import call_back, collective, on_root
+from rbocp.offline.snapshots import in_rounds
+from rbocp.parallel import call_back, collective
 from rbocp.reduced.basis import DEPENDENT, orthonormalize
 from rbocp.reduced.scratch import solve_without_interpolation
+from rbocp.sharing import joined, once
 
 # At most this many snapshots serve as starting points for Newton's method.
 STARTS = 100
@@ -31,6 +32,21 @@ def _modes(operators: Operators, snapshots: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(coordinates, axis=0)
     left, values, _ = np.linalg.svd(coordinates / np.where(sizes > 0, sizes, 1.0), full_matrices=False)
     return left[:, values > DEPENDENT * values.max(initial=0.0)].T @ span
+
+
+def _decomposed(problem: Problem, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take all snapshots. Return their modes, and X times the adjoints at the `starts`, as columns."""
+    operators = operators_of(problem)
+    ranks = problem.comm.size
+    mine = [(each.solution.state, each.solution.adjoint) for each in in_rounds(problem, points) if each]
+
+    def decompose(of_ranks: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        pairs = np.array([of_ranks[index % ranks][index // ranks] for index in range(len(points))])
+        for own in of_ranks:
+            own.clear()
+        return _modes(operators, pairs.reshape(-1, operators.size)), operators.product @ pairs[starts, 1].T
+
+    return joined(problem.comm, mine, decompose)
 
 
 def _examine(builder: Builder, last: bool) -> Verdict:
@@ -107,15 +123,13 @@ def pod(
         builder = Builder(problem, training, tol, tolerances, max_iterations, bound)
         builder.start()
         points = builder.training.points
-        solutions = (discrete_of(problem.solve(mu)) for mu in points)
-        pairs = np.array([(solution.state, solution.adjoint) for solution in solutions])
-        modes = on_root(problem.comm, lambda: _modes(builder.operators, pairs.reshape(-1, problem.unknowns)))
         starts = np.unique(np.linspace(0, len(points) - 1, STARTS).astype(int))
-        weighted_adjoints = builder.operators.product @ pairs[starts, 1].T
+        modes, weighted_adjoints = _decomposed(problem, points, starts)
         while True:
             used = 2 * builder.model.iterations
             builder.extend(modes[used : used + 2])
-            builder.set_starts(np.hstack([points[starts], (builder.basis.vectors @ weighted_adjoints).T]))
+            coordinates = once(problem.comm, lambda: (builder.basis.vectors @ weighted_adjoints).T)
+            builder.set_starts(np.hstack([points[starts], coordinates]))
             out_of_modes = used + 2 >= len(modes)
             at_limit = builder.model.iterations + 1 >= max_iterations
             verdict = _examine(builder, last=at_limit or out_of_modes)

@@ -14,6 +14,7 @@ from rbocp.model.reduced_model import ReducedModel, contents_of
 from rbocp.model.solution import Solution
 from rbocp.model.validation import Validation
 from rbocp.offline.builder import working_on
+from rbocp.offline.snapshots import in_rounds
 from rbocp.parallel import call_back, check_shared, collective, from_all
 
 
@@ -114,19 +115,16 @@ def validate(
             for name in contents_of(model).operators.outputs.names
             if name in operators_of(problem).outputs.names
         ]
+        contents_of(model).certifier.share_tools(comm)
         models = [model.truncate(count) for count in counts]
 
-        # All ranks do each full solve together. Then each compares one of those with all models.
         results = []
-        for first in range(0, len(samples), comm.size):
-            mine = None
-            for rank, mu in enumerate(samples[first : first + comm.size]):
-                started = time.perf_counter()
-                full = problem.solve(mu)
-                if rank == comm.rank:
-                    mine = (full, time.perf_counter() - started)
+        for mine in in_rounds(problem, samples):
+            rows = []
             with collective(comm):
-                rows = [_compare(entry, bound, *mine, outputs) for entry in models] if mine else []
+                if mine is not None:
+                    full = Solution(mine.solution, None)
+                    rows = [_compare(entry, bound, full, mine.seconds, outputs) for entry in models]
             results += [share for share in from_all(comm, rows) if share]
             call_back(comm, callback, len(results))
         dimensions = np.array([entry.dimension for entry in models])

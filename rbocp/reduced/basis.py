@@ -1,25 +1,30 @@
 """A Y-orthonormal basis, shared by state and adjoint, with the problem projected onto it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Self
+from functools import cache, cached_property, partial
+from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from rbocp.control.channel import EXACT, HUGE, Projection
 from rbocp.control.law import Law
 from rbocp.discrete.affine import AffineArray, AffineMatrix
 from rbocp.discrete.operators import Operators, within
 from rbocp.discrete.outputs import Applied
+from rbocp.parallel import Holders
 from rbocp.pointwise.interpolation import InterpolatedRest, Interpolation, Modes
 from rbocp.pointwise.terms import ExactRest
+from rbocp.sharing import once, side_by_side
 from rbocp.threads import one_thread
 
 # What is left of a vector is round-off if it is below this share of the vector.
 DEPENDENT = 1e-13
 # How many vectors `Basis.leading` has.
 LEADING = 40
+# Projecting a control takes about as long as this many terms of a matrix.
+CONTROL_COST = 6.0
 
 
 def orthonormalize(
@@ -110,8 +115,9 @@ class Basis:
     rests: Mapping[str, InterpolatedRest] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, operators: Operators, vectors: np.ndarray | None = None) -> Self:
-        """Project all that separates onto orthonormal rows, by default none."""
+    def of(cls, operators: Operators, vectors: np.ndarray | None = None, comm: Holders = None) -> Self:
+        """Project all that separates onto orthonormal rows, by default none. See `extended` for `comm`."""
+        empty_controls = [partial(channel.projection, {}) for channel in operators.channels]
 
         def empty(full: AffineArray | AffineMatrix, *shape: int) -> AffineArray:
             return AffineArray(full.thetas, np.zeros((len(full.thetas), *shape)))
@@ -125,53 +131,65 @@ class Basis:
             target=empty(operators.target, 0),
             offset=replace(operators.offset, rest=None),
             metric=np.zeros((0, 0)),
-            controls=tuple(channel.projection({}) for channel in operators.channels),
+            controls=tuple(side_by_side(comm, empty_controls, common=operators.channels)),
             outputs=operators.outputs.applied(np.zeros((0, operators.size))),
         )
-        return basis if vectors is None else basis.extended(vectors)
+        return basis if vectors is None else basis.extended(vectors, comm)
 
     def __len__(self) -> int:
         return len(self.vectors)
 
     @one_thread
-    def extended(self, new: np.ndarray) -> Self:
+    def extended(self, new: np.ndarray, comm: Holders = None) -> Self:
         """Return a copy with more orthonormal rows. Only their entries are computed.
 
         A truncated basis cannot be extended, because its controls keep all their columns. The copy has no
-        `rests` in its sums, until `with_rests` gives it new ones.
+        `rests` in its sums, until `with_rests` gives it new ones. With a `comm` this is collective: each
+        control and each term is projected by one of its ranks.
         """
         if not len(new):
             return self
         operators = self.operators
-        vectors = np.vstack([self.vectors, new])
-        columns = np.ascontiguousarray(new.T)
+        vectors = once(comm, lambda: np.vstack([self.vectors, new]))
+        columns = cache(lambda: np.ascontiguousarray(new.T))
 
-        def matrices(full: AffineMatrix, reduced: AffineArray) -> AffineArray:
-            terms = np.empty((len(full.thetas), len(vectors), len(vectors)))
-            for q, matrix in enumerate(full.matrices()):
-                right = matrix @ columns
-                left = matrix.T @ columns
-                # A term often lives on a small part of the mesh, whose unknowns are numbered closely.
-                used = np.flatnonzero(right.any(axis=1) | left.any(axis=1))
-                part = slice(used[0], used[-1] + 1) if len(used) else slice(0)
-                terms[q] = bordered(reduced.terms[q], vectors[:, part], right[part], left[part])
-            return AffineArray(full.thetas, terms)
+        def term(matrix: scipy.sparse.csr_array, known: np.ndarray) -> np.ndarray:
+            right = matrix @ columns()
+            left = matrix.T @ columns()
+            # A term often lives on a small part of the mesh, whose unknowns are numbered closely.
+            used = np.flatnonzero(right.any(axis=1) | left.any(axis=1))
+            part = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+            return bordered(known, vectors[:, part], right[part], left[part])
 
-        def loads(full: AffineArray, reduced: AffineArray) -> AffineArray:
-            return AffineArray(full.thetas, np.hstack([reduced.terms, full.terms @ columns]))
+        def control(known: Projection) -> Projection:
+            return known.extended(operators.space.padded(new))
 
-        weighted = operators.space.lumped[:, None] * columns
-        at_all_dofs = operators.space.padded(new)
+        def others() -> dict[str, Any]:
+            weighted = operators.space.lumped[:, None] * columns()
+            loads = {"source": (operators.source, self.source), "target": (operators.target, self.target)}
+            return {
+                name: AffineArray(full.thetas, np.hstack([known.terms, full.terms @ columns()]))
+                for name, (full, known) in loads.items()
+            } | {
+                "metric": bordered(self.metric, vectors, weighted, weighted),
+                "outputs": self.outputs.join(operators.outputs.applied(new)),
+            }
+
+        matrices = [*operators.stiffness.matrices(), *operators.observation.matrices()]
+        blocks = [*self.stiffness.terms, *self.observation.terms]
+        tasks: list[Callable[[], Any]] = [partial(control, known) for known in self.controls]
+        tasks += [*(partial(term, *pair) for pair in zip(matrices, blocks, strict=True)), others]
+        costs = [CONTROL_COST] * len(self.controls) + [1.0] * (len(matrices) + 1)
+        *results, parts = side_by_side(comm, tasks, costs, common=self.controls)
+        terms = np.reshape(results[len(self.controls) :], (len(matrices), len(vectors), len(vectors)))
+        of_a, of_observation = np.split(terms, [len(self.stiffness.terms)])
         return replace(
             self,
             vectors=vectors,
-            stiffness=matrices(operators.stiffness, self.stiffness),
-            observation=matrices(operators.observation, self.observation),
-            source=loads(operators.source, self.source),
-            target=loads(operators.target, self.target),
-            metric=bordered(self.metric, vectors, weighted, weighted),
-            controls=tuple(control.extended(at_all_dofs) for control in self.controls),
-            outputs=self.outputs.join(operators.outputs.applied(new)),
+            stiffness=AffineArray(operators.stiffness.thetas, of_a),
+            observation=AffineArray(operators.observation.thetas, of_observation),
+            controls=tuple(results[: len(self.controls)]),
+            **parts,
         )
 
     @one_thread

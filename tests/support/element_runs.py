@@ -15,7 +15,7 @@ from element_problems import CASES, create_mesh, describe
 from plain_problems import CELLS, FACETS, RANGES, Setting
 
 import rbocp
-from rbocp.full import solving, subspace
+from rbocp.full import solving
 
 MU = [1.7, 0.6]
 
@@ -57,9 +57,8 @@ def our_problem(case, describe=describe):
 
 def distributed_solve(problem, mu):
     """Solve on all ranks, although the mesh is so small that rank 0 would solve alone."""
-    with mock.patch.object(solving, "DISTRIBUTE_FROM", 0):
-        solver = solving.FullSolver(problem._operators, problem._assembler.numbering.owners, problem.comm)
-    solver.memory = subspace.workspace(solver.distribution.layout.size)
+    solver = solving.FullSolver(problem._operators, problem._assembler.numbering.owners, problem.comm)
+    solver.crew_size = problem.comm.size
     with mock.patch.object(problem, "_solver", solver):
         return problem.solve(mu)
 

@@ -34,16 +34,13 @@ results = {}
 for name, problem in problems.items():
     mu = problem.parameters.random(1, seed=5)[0]
     # These meshes are so small that rank 0 would solve alone.
-    with mock.patch.object(solving, "DISTRIBUTE_FROM", 0):
-        distributed = solving.FullSolver(
-            problem._operators, problem._assembler.numbering.owners, problem.comm
-        )
+    distributed = solving.FullSolver(problem._operators, problem._assembler.numbering.owners, problem.comm)
+    distributed.crew_size = problem.comm.size
     directions = 3 if name == "block system" else subspace.MAX_DIRECTIONS
     with (
         mock.patch.object(problem, "_solver", distributed),
         mock.patch.object(subspace, "MAX_DIRECTIONS", directions),
     ):
-        distributed.memory = subspace.workspace(distributed.distribution.layout.size)
         full = problem.solve(mu)
     entry = results[name] = {"numbers": [full.cost, full.control.norm()], "chosen": [], "bounds": []}
     entry["numbers"] += [*full.outputs.values(), *full.gradient]
