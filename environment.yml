@@ -14,6 +14,7 @@ dependencies:
   - scipy>=1.13
   - numba>=0.60
   - threadpoolctl>=3.5
+  - pyamg>=5.2
   - matplotlib-base
   - pyvista
   - meshio>=5.3.5,<5.4

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rbocp.certificates.dual_norms import DualNorms, dual_norms_of, factors_of
+from rbocp.certificates.dual_norms import DualNorms, dual_norms_of, portable_inverse
 from rbocp.certificates.factors import Factors
 from rbocp.certificates.products import SparseTerms
-from rbocp.certificates.solvers import ScipySolver, Solver, SolverType
+from rbocp.certificates.solvers import ScipySolver, Solver, SolverType, Solves
 from rbocp.certificates.stability import Stability, StabilityConstants
 from rbocp.control.law import EPSILON
 from rbocp.discrete.operators import Operators
@@ -29,7 +29,7 @@ def shared_tools(
 ) -> dict[str, Callable[[], Any]]:
     """Return what makes each large tool of a `Certifier`, by its name. One rank can do that for all."""
     return {
-        "factors": lambda: factors_of(operators, solver_type, least_eigenvalue),
+        "inverse": lambda: portable_inverse(operators, solver_type, least_eigenvalue),
         "matrices": lambda: (SparseTerms.of(operators.stiffness), SparseTerms.of(operators.observation)),
     }
 
@@ -105,15 +105,17 @@ class Certifier:
         return shared_tools(self.operators, self.solver_type, self.stability.least_eigenvalue)
 
     @cached_property
-    def factors(self) -> Factors | None:
-        """The factors of X, if it has any that serve."""
-        return self._tools()["factors"]()
+    def inverse(self) -> Factors | Solves | None:
+        """X⁻¹ as factors or as multigrid, unless it needs a solver that cannot be shared."""
+        return self._tools()["inverse"]()
 
     @cached_property
     def dual_norms(self) -> DualNorms:
         """The means to enclose ‖r‖_*. Its first use factors X."""
-        slack = 1e-12 + self.rounding / self.stability.least_eigenvalue
-        return dual_norms_of(self.operators, self.factors, self.solver_type, self.scaling, slack)
+        least = self.stability.least_eigenvalue
+        return dual_norms_of(
+            self.operators, self.inverse, self.solver_type, least, self.scaling, self.rounding
+        )
 
     @cached_property
     def scaling(self) -> np.ndarray:

@@ -1,16 +1,24 @@
-"""Sparse solvers for the certificates, on SciPy alone. Certificates measure what a solve leaves over."""
+"""Sparse solvers for the certificates, with no PETSc. Certificates measure what a solve leaves over."""
 
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import SuperLU, bicgstab, cg, splu
+from scipy.sparse.linalg import SuperLU, splu
 
+from rbocp.certificates.krylov import Krylov
 from rbocp.errors import RbocpError
 
 # By the mesh's dimension, up to how many unknowns SuperLU's factors fit.
 SUPERLU_UP_TO = {1: 3_000_000, 2: 3_000_000, 3: 20_000}
+
+
+class Solves(Protocol):
+    """Solves with one matrix that never changes."""
+
+    def solve(self, rhs: np.ndarray, *, rtol: float) -> np.ndarray:
+        """Solve for a vector, or for each row of a matrix. Only an iterative solver heeds `rtol`."""
 
 
 class Solver(Protocol):
@@ -20,6 +28,9 @@ class Solver(Protocol):
 
     def update(self, matrix: scipy.sparse.csr_array) -> None:
         """Take another matrix with the same pattern."""
+
+    def portable(self) -> Solves | None:
+        """Return a solver of this symmetric matrix that is set up and can be sent to other ranks, or None."""
 
     def solve(self, rhs: np.ndarray, transposed: bool = False, rtol: float = 1e-12) -> np.ndarray:
         """Solve for a vector, or for each row of a matrix. Only an iterative solver heeds `rtol`."""
@@ -41,12 +52,13 @@ def factorize(matrix: scipy.sparse.csr_array) -> SuperLU:
 
 
 class ScipySolver:
-    """SuperLU, or a Jacobi-preconditioned Krylov method where its factors would be too large."""
+    """SuperLU, or a Krylov method where its factors would be too large."""
 
     def __init__(
         self, matrix: scipy.sparse.csr_array, symmetric: bool, dimension: int, modes: np.ndarray | None = None
     ) -> None:
         self.symmetric = symmetric
+        self.modes = modes
         self.direct = matrix.shape[0] <= SUPERLU_UP_TO[dimension]
         self.update(matrix)
 
@@ -54,18 +66,22 @@ class ScipySolver:
         """Take another matrix with the same pattern."""
         self.matrix = matrix
         self._lu: SuperLU | None = None
+        self._iterations: dict[bool, Krylov] = {}  # for the matrix, and for its transpose
+
+    def _krylov(self, transposed: bool) -> Krylov:
+        transposed = transposed and not self.symmetric
+        if transposed not in self._iterations:
+            matrix = self.matrix.T if transposed else self.matrix
+            self._iterations[transposed] = Krylov(matrix, self.symmetric, self.modes)
+        return self._iterations[transposed]
+
+    def portable(self) -> Solves | None:
+        """Return the iteration, set up. SuperLU's own factors cannot be sent."""
+        return None if self.direct else self._krylov(False)
 
     def solve(self, rhs: np.ndarray, transposed: bool = False, rtol: float = 1e-12) -> np.ndarray:
         """Solve for a vector, or for each row of a matrix."""
         if self.direct:
             self._lu = self._lu or factorize(self.matrix)
             return self._lu.solve(rhs.T, "T" if transposed else "N").T
-        if rhs.ndim == 2:
-            return np.array([self.solve(row, transposed, rtol) for row in rhs])
-        size = np.linalg.norm(rhs)
-        if size == 0:
-            return np.zeros(len(rhs))
-        matrix = self.matrix.T if transposed else self.matrix
-        jacobi = scipy.sparse.diags_array(1 / self.matrix.diagonal())
-        x, _ = (cg if self.symmetric else bicgstab)(matrix, rhs / size, rtol=rtol, maxiter=20_000, M=jacobi)
-        return size * x if np.isfinite(x).all() else np.zeros(len(rhs))
+        return self._krylov(transposed).solve(rhs, rtol=rtol)

@@ -13,6 +13,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from rbocp.errors import ConvergenceError, RbocpError
+from rbocp.full.multigrid import Multigrid
 from rbocp.parallel import from_all, meet
 
 PREFIX = "rbocp_"
@@ -201,6 +202,11 @@ class PetscSolver:
             self._transposed.getOperators()[0].destroy()
             self._transposed.destroy()
             self._transposed = None
+
+    def portable(self) -> Multigrid | None:
+        """Return GAMG's levels as arrays, or None if this is another solver or has the user's options."""
+        is_plain = self._pc.getType() == "gamg" and set(PETSc.Options(PREFIX).getAll()) <= {"pc_type"}
+        return Multigrid.of(self._pc, self.scale) if is_plain else None
 
     @property
     def tolerance(self) -> float:

@@ -11,6 +11,7 @@ from random_problems import random_problem
 import rbocp
 from rbocp.certificates import dual_norms
 from rbocp.full import eigenvalues, solvers
+from rbocp.full.multigrid import Multigrid
 from rbocp.model.reduced_model import contents_of
 from rbocp.problems import graetz_flow, thermal_block
 from rbocp.reduced.problem import ReducedProblem
@@ -76,7 +77,7 @@ def test_the_iterative_path_gives_the_same_answers(monkeypatch):
     iterative = random_problem(1, "bounds", 3, signs=True, n=6, alpha=1e-2)
     model = rbocp.greedy(iterative, iterative.parameters.grid(2), max_iterations=2)
     riesz = contents_of(model).certifier.dual_norms.solver
-    assert iterative._solver.linear.ksp.getPC().getType() == "gamg" and not riesz.direct
+    assert iterative._solver.linear.ksp.getPC().getType() == "gamg" and isinstance(riesz, Multigrid)
     found = iterative.solve([2, 0.3])
     monkeypatch.undo()
     assert found.control.distance(direct.solve([2, 0.3]).control) < 1e-10
