@@ -22,7 +22,6 @@ from rbocp.forms.numbering import Numbering
 from rbocp.forms.outputs import assemble_outputs
 from rbocp.forms.separation import coefficient
 from rbocp.forms.tracking import Tracking
-from rbocp.parallel import on_root
 from rbocp.parameters.theta import ThetaTable, parameters_in
 from rbocp.pointwise.coefficient import blame
 
@@ -43,8 +42,8 @@ def discretize(
 ) -> Discretized:
     """Return the arrays of a problem whose form a has passed `check_form`. Collective.
 
-    ``is_definite(matrix, margin=...)`` tells whether matrix − margin · diag(matrix) is positive definite.
-    `solver_type` makes the solver that extends boundary data. Only rank 0 calls the two.
+    All ranks ask `is_definite` whether the inner product's matrix is positive definite. `solver_type` makes
+    the solver that extends boundary data, on rank 0 only.
     """
     numbering = assembler.numbering
     geometry = assembler.geometry
@@ -89,7 +88,7 @@ def discretize(
     if inputs.inner_product is not None:
         product = at_reference(assembler.form(inputs.inner_product, 2, "the inner product"), assembler)
     product = ((product + product.T) / 2)[:size, :size]
-    if not on_root(numbering.comm, lambda: is_definite(product, margin=1e-13)):
+    if not is_definite(product):
         if inputs.inner_product is not None:
             raise RbocpError("the inner product is not positive definite")
         culprit = blame([term.coefficient for term in stiffness.pointwise], table(geometry.box.reference))

@@ -14,7 +14,7 @@ from rbocp.control.law import EPSILON
 from rbocp.discrete.affine import is_symmetric
 from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
-from rbocp.full.eigenvalues import Matrix, Pencil, is_definite
+from rbocp.full.eigenvalues import Matrix, Pencil, is_definite, symmetric_part
 from rbocp.parameters.box import ParameterValue, named
 from rbocp.parameters.probing import ALL_CORNERS, lowest_corner, probes
 from rbocp.parameters.theta import ThetaTable
@@ -27,11 +27,6 @@ MAX_ANCHORS = 100
 SHARPNESS = 0.7
 
 
-def _symmetric(matrix: Matrix) -> Matrix:
-    """Return the symmetric part."""
-    return ((matrix + matrix.T) / 2).tocsr()
-
-
 def not_coercive(mu: ParameterValue, culprit: str = "") -> RbocpError:
     """Return the error for a form that is not coercive at μ, with the words of `blame`."""
     return RbocpError(
@@ -39,11 +34,14 @@ def not_coercive(mu: ParameterValue, culprit: str = "") -> RbocpError:
     )
 
 
-def check_coercive(operators: Operators, mu: ParameterValue) -> None:
-    """Raise unless a factorization shows the form a to be coercive at μ."""
+def check_coercive(operators: Operators, mu: ParameterValue) -> Pencil:
+    """Raise unless the form a is shown to be coercive at μ, and return the pencil of its symmetric part."""
     theta = operators.table(mu)
-    if not is_definite(_symmetric(operators.stiffness(theta)), margin=1e-13):
+    space = operators.space
+    pencil = Pencil(symmetric_part(operators.stiffness(theta)), space.dimension, space.smooth_modes())
+    if not pencil.is_definite():
         raise not_coercive(mu, blame(operators.stiffness.coefficients, theta))
+    return pencil
 
 
 class _Terms(NamedTuple):
@@ -57,7 +55,7 @@ class Analysis:
     """The eigenproblems of one problem against its inner product X, on one rank.
 
     `default_product` says that X is the symmetric part of a at the reference parameter. `envelopes` are
-    those of `Discretized`. `least` is a λ with X ≥ λ diag(X), if one is known already.
+    those of `Discretized`. `least` is a λ with X ≥ λ diag(X), if one is known already. `pencil` is that of X.
     """
 
     def __init__(
@@ -65,6 +63,7 @@ class Analysis:
         operators: Operators,
         envelopes: Mapping[str, Sequence[Matrix]],
         default_product: bool,
+        pencil: Pencil,
         least: float | None = None,
     ) -> None:
         self.operators = operators
@@ -72,7 +71,7 @@ class Analysis:
         self.default_product = default_product
         self.dimension = operators.space.dimension
         self.modes = operators.space.smooth_modes()
-        self.pencil = Pencil(operators.product, self.dimension, self.modes)
+        self.pencil = pencil
         self.diagonal = scipy.sparse.diags_array(operators.product_diagonal).tocsr()
         self.least = least or 1 / self.pencil.largest(self.diagonal)
         self.reference = operators.reference
@@ -90,11 +89,11 @@ class Analysis:
 
     def _round_off(self, term: Matrix) -> float:
         """Return a δ such that entries wrong by 1e-13 of their size change the term by at most δ·diag(X)."""
-        return 1e-13 * float((abs(_symmetric(abs(term))).sum(axis=1) / self.diagonal.diagonal()).max())
+        return 1e-13 * float((abs(symmetric_part(abs(term))).sum(axis=1) / self.diagonal.diagonal()).max())
 
     def _semidefinite(self, term: Matrix) -> bool:
         """Tell whether a term is positive semidefinite, up to round-off."""
-        return is_definite(_symmetric(term) + self._round_off(term) * self.diagonal)
+        return is_definite(symmetric_part(term) + self._round_off(term) * self.diagonal)
 
     def _ranges(
         self, family: _Terms, sums_to_product: bool = False
@@ -107,30 +106,34 @@ class Analysis:
         ranges = np.empty((2, len(terms)))
         for q, term in enumerate(terms):
             for side, sign in enumerate((-1, 1)):
-                matrix = sign * _symmetric(term)
+                matrix = sign * symmetric_part(term)
                 if signs[q] == -sign or abs(matrix).max() == 0:
                     ranges[side, q] = sign * zeros[q]
                     continue
-                estimate = self.pencil.estimate(matrix)[0]
+                # A unit vector gives an estimate for free. On a large mesh, a better one must be needed.
+                estimate = float((matrix.diagonal() / self.diagonal.diagonal()).max())
                 # If semidefinite terms sum to X, none exceeds X, and that needs no factorization.
-                if sums_to_product and (signs * theta > 0).all() and estimate * abs(theta[q]) > 0.95:
+                is_part = sums_to_product and (signs * theta > 0).all()
+                is_free = self.pencil.is_large and signs[q] == sign and estimate >= zeros[q]
+                if not is_free:
+                    estimate = self.pencil.estimate(matrix)[0]
+                if is_part and estimate * abs(theta[q]) > 0.95:
                     ranges[side, q] = sign * (1 + np.abs(theta) @ zeros) / abs(theta[q])
                 elif abs(estimate) < zeros[q] and self._semidefinite(-sign * term):
                     ranges[side, q] = sign * zeros[q]
                 else:
-                    ranges[side, q] = sign * self.pencil.verify(matrix, estimate)
+                    ranges[side, q] = sign * self.pencil.largest(matrix, None if is_free else estimate)
         return ranges[0], ranges[1], signs
 
     def _anchor(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
         """Return a lower bound on β(μ), and each term's Rayleigh quotient at its eigenvector."""
         operators = self.operators
-        check_coercive(operators, named(operators.box.names, mu.tolist()))
-        pencil = Pencil(_symmetric(operators.stiffness(operators.table(mu))), self.dimension, self.modes)
+        pencil = check_coercive(operators, named(operators.box.names, mu.tolist()))
         estimate, v = pencil.estimate(operators.product)
         quotients = (
             np.array([v @ (term @ v) for term in operators.stiffness.matrices()]) / operators.norm(v) ** 2
         )
-        return 1 / pencil.verify(operators.product, estimate), quotients
+        return 1 / pencil.largest(operators.product, estimate), quotients
 
     @property
     def _slack(self) -> float:
@@ -199,7 +202,14 @@ class Analysis:
         """Bound −C²(μ) from below."""
         terms = self._terms("observation")
         theta = terms.reference
-        low, high, _ = self._ranges(terms)
+        if self.pencil.is_large and len(theta) == 1 and theta[0] > 0:
+            # The lower end counts only where the weight is negative, so Gershgorin's discs are sharp enough.
+            term = symmetric_part(terms.matrices[0])
+            excess = (abs(term).sum(axis=1) - 2 * np.maximum(term.diagonal(), 0)) / self.diagonal.diagonal()
+            low = np.array([-(max(excess.max(), 0.0) + 2 * self._round_off(term)) / self.least])
+            high = np.array([self.pencil.largest(term)])
+        else:
+            low, high, _ = self._ranges(terms)
         top = (
             self.pencil.largest(self.operators.observation(self.reference))
             if len(theta) > 1
@@ -236,7 +246,7 @@ class Analysis:
         top = (
             1 + self._slack
             if self.default_product
-            else self.pencil.largest(_symmetric(operators.stiffness(self.reference)))
+            else self.pencil.largest(symmetric_part(operators.stiffness(self.reference)))
         )
         sizes = np.max([np.abs(operators.table(mu)) for mu in probes(operators.box)], axis=0)
         # A coefficient that all but vanishes at the reference parameter is represented by its size.

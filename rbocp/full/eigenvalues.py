@@ -1,10 +1,13 @@
 """Eigenvalue bounds that are verified, not only converged.
 
 SLEPc estimates an eigenvalue from the inside of the spectrum, which is the unsafe side. So a slightly larger
-σ is accepted only once a factorization shows that σ B − A is positive definite.
+σ is accepted only once σ B − A is shown to be positive definite. A factorization can always decide that. On a
+large mesh it is the last resort, after the cheaper proof of dominance.py.
 """
 
-from typing import Any, TypeAlias
+import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,15 +16,23 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from rbocp.errors import RbocpError
+from rbocp.full.dominance import MARGIN, Dominance, Enclosure, Matrix, is_promising
 from rbocp.full.solvers import PREFIX, PetscSolver, as_petsc, set_up, use_factors
-
-Matrix: TypeAlias = scipy.sparse.csr_array
 
 DENSE_UP_TO = 100
 MUMPS_FROM = 20_000
+# By the mesh's dimension, the size from which proofs without a factorization are tried first.
+LARGE_FROM = {1: math.inf, 2: 20_000, 3: 20_000}
+# Their bound is taken if it is within this factor of an estimate.
+ACCEPTED = 1.2
 # MUMPS reads its options by itself. With no prefix it would take those meant for the user's own solvers, and
 # low-rank compression or static pivoting makes the inertia meaningless.
 _PRIVATE_PREFIX = "rbocpinertia_"
+
+
+def symmetric_part(matrix: Matrix) -> Matrix:
+    """Return the symmetric part."""
+    return ((matrix + matrix.T) / 2).tocsr()
 
 
 def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
@@ -54,11 +65,37 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
 
 
 class Pencil:
-    """Eigenproblems A v = λ B v for one positive definite B, on one rank. See `PetscSolver` for `modes`."""
+    """Eigenproblems A v = λ B v for one symmetric B, on one rank. See `PetscSolver` for `modes`.
+
+    All but `is_definite` need B to be positive definite. No result depends on which calls came before.
+    """
 
     def __init__(self, matrix: Matrix, dimension: int, modes: np.ndarray | None = None) -> None:
         self.matrix = scipy.sparse.csr_array(matrix)
-        self.solver = PetscSolver(self.matrix, True, dimension, modes)
+        self.dimension = dimension
+        self.modes = modes
+        self.is_large = matrix.shape[0] >= LARGE_FROM[dimension]
+
+    @cached_property
+    def solver(self) -> PetscSolver:
+        """The solver with B."""
+        return PetscSolver(self.matrix, True, self.dimension, self.modes)
+
+    @cached_property
+    def dominance(self) -> Dominance | None:
+        """The proof that B is dominant, if B is large and has one."""
+        return Dominance.of(self.matrix, self.solver) if self.is_large and is_promising(self.matrix) else None
+
+    @cached_property
+    def _ground(self) -> Enclosure:
+        """The enclosure for diag(B). Its vector is smooth, and so a good start for mass matrices."""
+        assert self.dominance is not None
+        diagonal = scipy.sparse.diags_array(self.matrix.diagonal()).tocsr()
+        return self.dominance.enclose(diagonal, self.matrix, self.dominance.witness)
+
+    def is_definite(self) -> bool:
+        """Tell whether B is positive definite by more than round-off."""
+        return self.dominance is not None or is_definite(self.matrix, MARGIN)
 
     def _size(self, matrix: Matrix) -> float:
         """Return the largest entry of a matrix, each measured by B's diagonal in its row and column."""
@@ -108,6 +145,11 @@ class Pencil:
 
     def verify(self, matrix: Matrix, estimate: float) -> float:
         """Return a proven upper bound on the largest eigenvalue, near the estimate."""
+        # In 2D a solver for σB − A would factor it, which decides the matter anyway.
+        if self.dimension == 3 and self.dominance is not None and estimate > 0:
+            for bound in (1.02 * estimate, ACCEPTED * estimate):
+                if Pencil(symmetric_part(bound * self.matrix - matrix), 3, self.modes).dominance is not None:
+                    return bound * (1 + 1e-4)  # The extra covers the round-off in forming that matrix.
         step = 1e-3 * (abs(estimate) or self._size(matrix))
         for _ in range(40):
             if is_definite((estimate + step) * self.matrix - matrix):
@@ -116,6 +158,15 @@ class Pencil:
             step *= 5
         raise RbocpError("cannot bound an eigenvalue of this problem: its matrices are too badly conditioned")
 
-    def largest(self, matrix: Matrix) -> float:
-        """Return a proven upper bound on the largest eigenvalue."""
-        return self.verify(matrix, self.estimate(matrix)[0]) if abs(matrix).max() > 0 else 0.0
+    def largest(self, matrix: Matrix, estimate: float | None = None) -> float:
+        """Return a proven upper bound on the largest eigenvalue, given the `estimate` if there is one."""
+        if abs(matrix).max() == 0:
+            return 0.0
+        upper = math.inf
+        if self.dominance is not None:
+            lower, upper, _ = self.dominance.enclose(symmetric_part(matrix), self.matrix, self._ground.vector)
+            if upper <= ACCEPTED * lower:
+                return upper
+        if estimate is None:
+            estimate = self.estimate(matrix)[0]
+        return upper if upper <= ACCEPTED * estimate else self.verify(matrix, estimate)

@@ -32,7 +32,7 @@ from rbocp.forms.numbering import Numbering
 from rbocp.forms.separation import coefficient
 from rbocp.full.checks import check_data, check_rests
 from rbocp.full.constants import Analysis, check_coercive
-from rbocp.full.eigenvalues import is_definite
+from rbocp.full.groundwork import Groundwork
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
 from rbocp.mesh.spaces import check_space, fixed_places
@@ -219,8 +219,9 @@ class Problem:
                 with fresh_ghosts(self.mesh, inputs):
                     numbering = Numbering(self.space, fixed_places(self.space, inputs.bcs))
                     self._assembler = Assembler(Geometry(numbering, inputs.geometry, self.parameters))
+                    self._groundwork = Groundwork(self._assembler)
                     self._operators, self._envelopes = discretize(
-                        inputs, self._assembler, is_definite, PetscSolver
+                        inputs, self._assembler, self._groundwork.is_definite, PetscSolver
                     )
             except RecursionError:
                 raise RbocpError(
@@ -237,9 +238,14 @@ class Problem:
             on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity))
             self._solver = FullSolver(self._operators, numbering.owners, self.comm)
 
+    def _analysis(self, least: float | None = None) -> Analysis:
+        """Return the problem's eigenproblems, on this rank."""
+        pencil = self._groundwork.pencil(self._operators)
+        return Analysis(self._operators, self._envelopes, self._default_product, pencil, least)
+
     def _analyse(self) -> tuple[float, RayleighBound]:
         """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
-        analysis = Analysis(self._operators, self._envelopes, self._default_product)
+        analysis = self._analysis()
         return analysis.least, analysis.coercivity()
 
     def _least_coercivity(self, theta: np.ndarray) -> float:
@@ -262,10 +268,9 @@ class Problem:
         sobolev = at_reference(terms, self._assembler)[: self.unknowns, : self.unknowns]
         stability = on_root(
             self.comm,
-            lambda: Analysis(self._operators, self._envelopes, self._default_product, self._least).stability(
-                self._coercivity, sobolev, self._supplied
-            ),
+            lambda: self._analysis(self._least).stability(self._coercivity, sobolev, self._supplied),
         )
+        self._groundwork.release()
         return Certifier(self._operators, stability, PetscSolver)
 
     @property
