@@ -8,6 +8,7 @@ import numpy as np
 from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
 from rbocp.full.constants import check_coercive
+from rbocp.full.tearing import Pieces
 from rbocp.parameters.box import named
 from rbocp.parameters.probing import ALL_CORNERS, lowest_corner, probes
 from rbocp.pointwise.coefficient import Coefficient
@@ -38,7 +39,9 @@ def _least_value(operators: Operators, coefficient: Coefficient, mu: np.ndarray)
     return float((coefficient.sign * coefficient.values(operators.table(mu))).min())
 
 
-def check_rests(operators: Operators, coercivity: Callable[[np.ndarray], float]) -> None:
+def check_rests(
+    operators: Operators, coercivity: Callable[[np.ndarray], float], pieces: Pieces | None
+) -> None:
     """Check all that does not separate, given a lower bound on the coercivity as a function of θ."""
     if not operators.rests:
         return
@@ -59,4 +62,4 @@ def check_rests(operators: Operators, coercivity: Callable[[np.ndarray], float])
         bounds.append(1.0 if operators.stiffness.rest is None else coercivity(theta))
     for index in np.argsort(bounds, kind="stable")[:FACTORED]:
         if bounds[index] <= 0:
-            check_coercive(operators, named(box.names, samples[index]))
+            check_coercive(operators, named(box.names, samples[index]), pieces)

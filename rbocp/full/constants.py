@@ -14,7 +14,8 @@ from rbocp.control.law import EPSILON
 from rbocp.discrete.affine import is_symmetric
 from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
-from rbocp.full.eigenvalues import Matrix, Pencil, is_definite, symmetric_part
+from rbocp.full.eigenvalues import Matrix, Pencil, symmetric_part
+from rbocp.full.tearing import Pieces
 from rbocp.parameters.box import ParameterValue, named
 from rbocp.parameters.probing import ALL_CORNERS, lowest_corner, probes
 from rbocp.parameters.theta import ThetaTable
@@ -25,6 +26,9 @@ logger = logging.getLogger(__name__)
 MAX_ANCHORS = 100
 # The successive constraint method stops once its lower bound is at least this share of its upper bound.
 SHARPNESS = 0.7
+# What tearing tries for the least eigenvalue of X and for ρ₁. The one weighs round-off only, and the other
+# enters the paper's estimators only, so neither is worth a factorization of the whole.
+LOOSE_STEPS = (1.2, 2.0, 4.0)
 
 
 def not_coercive(mu: ParameterValue, culprit: str = "") -> RbocpError:
@@ -34,20 +38,31 @@ def not_coercive(mu: ParameterValue, culprit: str = "") -> RbocpError:
     )
 
 
-def check_coercive(operators: Operators, mu: ParameterValue) -> Pencil:
+def check_coercive(operators: Operators, mu: ParameterValue, pieces: Pieces | None = None) -> Pencil:
     """Raise unless the form a is shown to be coercive at μ, and return the pencil of its symmetric part."""
     theta = operators.table(mu)
     space = operators.space
     pencil = Pencil(symmetric_part(operators.stiffness(theta)), space.dimension, space.smooth_modes())
+    if pieces is not None:
+        # What does not separate has no pieces at this μ, and is split entry by entry.
+        terms = zip(theta[operators.stiffness.thetas], pieces.terms["stiffness"], strict=False)
+        pencil.tearing = pieces.tearing
+        pencil.pieces = sum((factor * term for factor, term in terms), pieces.tearing.zero)
     if not pencil.is_definite():
         raise not_coercive(mu, blame(operators.stiffness.coefficients, theta))
     return pencil
 
 
+def _times(sign: int, pieces: Matrix | None) -> Matrix | None:
+    """Return the pieces of a matrix or of its negative."""
+    return None if pieces is None else sign * pieces
+
+
 class _Terms(NamedTuple):
-    """The matrices whose factors a `Comparison` gives, and those factors at the reference parameter."""
+    """The matrices whose factors a `Comparison` gives, their pieces, and the factors at the reference."""
 
     matrices: list[Matrix]
+    pieces: Sequence[Matrix | None]
     reference: np.ndarray
 
 
@@ -55,7 +70,8 @@ class Analysis:
     """The eigenproblems of one problem against its inner product X, on one rank.
 
     `default_product` says that X is the symmetric part of a at the reference parameter. `envelopes` are
-    those of `Discretized`. `least` is a λ with X ≥ λ diag(X), if one is known already. `pencil` is that of X.
+    those of `Discretized`. `least` is a λ with X ≥ λ diag(X), if one is known already. `pencil` and
+    `pieces` are those of `Groundwork`.
     """
 
     def __init__(
@@ -64,17 +80,32 @@ class Analysis:
         envelopes: Mapping[str, Sequence[Matrix]],
         default_product: bool,
         pencil: Pencil,
+        pieces: Pieces | None = None,
         least: float | None = None,
     ) -> None:
         self.operators = operators
         self.envelopes = envelopes
         self.default_product = default_product
-        self.dimension = operators.space.dimension
-        self.modes = operators.space.smooth_modes()
+        self.pieces = pieces
         self.pencil = pencil
         self.diagonal = scipy.sparse.diags_array(operators.product_diagonal).tocsr()
-        self.least = least or 1 / self.pencil.largest(self.diagonal)
+        self.least = least or self._least()
         self.reference = operators.reference
+
+    def _least(self) -> float:
+        """Return a λ with X ≥ λ diag(X)."""
+        pieces = (
+            None if self.pieces is None else scipy.sparse.diags_array(self.pieces.product.diagonal()).tocsr()
+        )
+        return 1 / self.pencil.largest(self.diagonal, pieces, steps=LOOSE_STEPS)
+
+    def _pieces_at_reference(self, terms: _Terms) -> Matrix | None:
+        """Return the pieces of the terms' sum at the reference parameter."""
+        if self.pieces is None:
+            return None
+        return sum(
+            (t * own for t, own in zip(terms.reference, terms.pieces, strict=True)), self.pieces.tearing.zero
+        )
 
     def _terms(self, name: str) -> _Terms:
         """Return the terms of "stiffness" or "observation"."""
@@ -85,22 +116,28 @@ class Analysis:
         ):
             matrices += [matrix.with_values(term.unscaled(self.reference)), envelope]
         others = np.tile([1.0, 0.0], len(self.envelopes[name]))
-        return _Terms(matrices, np.concatenate([self.reference[matrix.thetas], others]))
+        pieces = [None] * len(matrices) if self.pieces is None else self.pieces.terms[name]
+        return _Terms(matrices, pieces, np.concatenate([self.reference[matrix.thetas], others]))
 
     def _round_off(self, term: Matrix) -> float:
         """Return a δ such that entries wrong by 1e-13 of their size change the term by at most δ·diag(X)."""
         return 1e-13 * float((abs(symmetric_part(abs(term))).sum(axis=1) / self.diagonal.diagonal()).max())
 
-    def _semidefinite(self, term: Matrix) -> bool:
-        """Tell whether a term is positive semidefinite, up to round-off."""
-        return is_definite(symmetric_part(term) + self._round_off(term) * self.diagonal)
+    def _semidefinite(self, term: Matrix, pieces: Matrix | None, sign: int) -> bool:
+        """Tell whether sign · term is positive semidefinite, up to round-off."""
+        return self.pencil.is_semidefinite(sign * term, _times(sign, pieces), self._round_off(term))
 
     def _ranges(
         self, family: _Terms, sums_to_product: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return per term the ends of its Rayleigh quotient's range, and its sign: 0 if it is indefinite."""
-        terms, theta = family
-        signs = np.array([1 if self._semidefinite(t) else -1 if self._semidefinite(-t) else 0 for t in terms])
+        terms, pieces, theta = family
+        signs = np.array(
+            [
+                next((sign for sign in (1, -1) if self._semidefinite(*term, sign)), 0)
+                for term in zip(terms, pieces, strict=True)
+            ]
+        )
         # What round-off may make of an eigenvalue that is zero.
         zeros = np.array([2 * self._round_off(term) / self.least for term in terms])
         ranges = np.empty((2, len(terms)))
@@ -119,21 +156,22 @@ class Analysis:
                     estimate = self.pencil.estimate(matrix)[0]
                 if is_part and estimate * abs(theta[q]) > 0.95:
                     ranges[side, q] = sign * (1 + np.abs(theta) @ zeros) / abs(theta[q])
-                elif abs(estimate) < zeros[q] and self._semidefinite(-sign * term):
+                elif abs(estimate) < zeros[q] and self._semidefinite(term, pieces[q], -sign):
                     ranges[side, q] = sign * zeros[q]
                 else:
-                    ranges[side, q] = sign * self.pencil.largest(matrix, None if is_free else estimate)
+                    own = _times(sign, pieces[q])
+                    ranges[side, q] = sign * self.pencil.largest(matrix, own, None if is_free else estimate)
         return ranges[0], ranges[1], signs
 
     def _anchor(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
         """Return a lower bound on β(μ), and each term's Rayleigh quotient at its eigenvector."""
         operators = self.operators
-        pencil = check_coercive(operators, named(operators.box.names, mu.tolist()))
+        pencil = check_coercive(operators, named(operators.box.names, mu.tolist()), self.pieces)
         estimate, v = pencil.estimate(operators.product)
         quotients = (
             np.array([v @ (term @ v) for term in operators.stiffness.matrices()]) / operators.norm(v) ** 2
         )
-        return 1 / pencil.largest(operators.product, estimate), quotients
+        return 1 / pencil.largest(operators.product, self.pencil.pieces, estimate), quotients
 
     @property
     def _slack(self) -> float:
@@ -188,15 +226,12 @@ class Analysis:
             )
         return bound
 
-    def _skew_norm(self, term: Matrix) -> float:
-        """Bound the norm of a term's skew part N, which is the largest eigenvalue of [[0, N], [Nᵀ, 0]]."""
+    def _skew_norm(self, term: Matrix, pieces: Matrix | None) -> float:
+        """Bound the norm of a term's skew part."""
         skew = (term - term.T) / 2
         if is_symmetric(term):
             return float((abs(skew).sum(axis=1) / self.diagonal.diagonal()).max()) / self.least
-        product = self.operators.product
-        modes = None if self.modes is None else np.tile(self.modes, 2)
-        doubled = Pencil(scipy.sparse.block_diag([product, product], format="csr"), self.dimension, modes)
-        return doubled.largest(scipy.sparse.block_array([[None, skew], [skew.T, None]], format="csr"))
+        return self.pencil.largest_skew(skew, None if pieces is None else (pieces - pieces.T) / 2)
 
     def _observation(self) -> RayleighBound:
         """Bound −C²(μ) from below."""
@@ -207,11 +242,11 @@ class Analysis:
             term = symmetric_part(terms.matrices[0])
             excess = (abs(term).sum(axis=1) - 2 * np.maximum(term.diagonal(), 0)) / self.diagonal.diagonal()
             low = np.array([-(max(excess.max(), 0.0) + 2 * self._round_off(term)) / self.least])
-            high = np.array([self.pencil.largest(term)])
+            high = np.array([self.pencil.largest(term, terms.pieces[0])])
         else:
             low, high, _ = self._ranges(terms)
         top = (
-            self.pencil.largest(self.operators.observation(self.reference))
+            self.pencil.largest(self.operators.observation(self.reference), self._pieces_at_reference(terms))
             if len(theta) > 1
             else np.maximum(theta * low, theta * high).sum()
         )
@@ -240,20 +275,31 @@ class Analysis:
                 rows.append((np.arange(len(envelopes)) == index) * norm**2 * (1 + 1e-6 + self._slack))
         return np.array(rows).reshape(len(rows), len(envelopes))
 
-    def stability(self, coercivity: RayleighBound, sobolev: Matrix, supplied: np.ndarray) -> Stability:
+    def stability(
+        self,
+        coercivity: RayleighBound,
+        sobolev: Matrix,
+        supplied: np.ndarray,
+        sobolev_pieces: Matrix | None = None,
+    ) -> Stability:
         """Compute all other constants. `sobolev` is the matrix of the H¹ product."""
         operators = self.operators
+        terms = self._terms("stiffness")
         top = (
             1 + self._slack
             if self.default_product
-            else self.pencil.largest(symmetric_part(operators.stiffness(self.reference)))
+            else self.pencil.largest(
+                symmetric_part(operators.stiffness(self.reference)), self._pieces_at_reference(terms)
+            )
         )
         sizes = np.max([np.abs(operators.table(mu)) for mu in probes(operators.box)], axis=0)
         # A coefficient that all but vanishes at the reference parameter is represented by its size.
         typical = np.where(
             np.abs(self.reference) > 1e-3 * sizes, self.reference, np.where(sizes > 0, sizes, 1.0)
         )
-        skew = [self._skew_norm(term) for term in operators.stiffness.matrices()]
+        skew = [
+            self._skew_norm(*term) for term in zip(operators.stiffness.matrices(), terms.pieces, strict=False)
+        ]
         # An envelope bounds the skew part of its term too.
         skew += [norm for high in coercivity.high[len(skew) + 1 :: 2] for norm in (0.0, high)]
         envelopes = [channel.envelopes(operators.space.layout, typical) for channel in operators.channels]
@@ -267,6 +313,8 @@ class Analysis:
             typical=typical,
             envelopes=self._envelopes([own[0] for own in envelopes]),
             further_envelopes=np.array([self.pencil.largest(e.matrix) for own in envelopes for e in own[1:]]),
-            scalars=np.array([self.pencil.largest(sobolev) ** -0.5, self.least]),
+            scalars=np.array(
+                [self.pencil.largest(sobolev, sobolev_pieces, steps=LOOSE_STEPS) ** -0.5, self.least]
+            ),
             supplied=supplied,
         )

@@ -2,10 +2,11 @@
 
 SLEPc estimates an eigenvalue from the inside of the spectrum, which is the unsafe side. So a slightly larger
 σ is accepted only once σ B − A is shown to be positive definite. A factorization can always decide that. On a
-large mesh it is the last resort, after the cheaper proof of dominance.py.
+large mesh it is the last resort, after the cheaper proofs of dominance.py and tearing.py.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from slepc4py import SLEPc
 from rbocp.errors import RbocpError
 from rbocp.full.dominance import MARGIN, Dominance, Enclosure, Matrix, is_promising
 from rbocp.full.solvers import PREFIX, PetscSolver, as_petsc, set_up, use_factors
+from rbocp.full.tearing import Tearing
 
 DENSE_UP_TO = 100
 MUMPS_FROM = 20_000
@@ -25,6 +27,8 @@ MUMPS_FROM = 20_000
 LARGE_FROM = {1: math.inf, 2: 20_000, 3: 20_000}
 # Their bound is taken if it is within this factor of an estimate.
 ACCEPTED = 1.2
+# The multiples of an estimate that tearing tries.
+STEPS = (1.1, 1.3)
 # MUMPS reads its options by itself. With no prefix it would take those meant for the user's own solvers, and
 # low-rank compression or static pivoting makes the inertia meaningless.
 _PRIVATE_PREFIX = "rbocpinertia_"
@@ -35,8 +39,11 @@ def symmetric_part(matrix: Matrix) -> Matrix:
     return ((matrix + matrix.T) / 2).tocsr()
 
 
-def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
-    """Tell whether matrix − margin·diag(matrix) is positive definite, by the inertia of its LDLᵀ factors."""
+def is_definite(matrix: Matrix, margin: float = 0.0, shortcut: Callable[[], bool] = lambda: False) -> bool:
+    """Tell whether matrix − margin·diag(matrix) is positive definite, by the inertia of its LDLᵀ factors.
+
+    No factors are needed if `shortcut` says that it is.
+    """
     diagonal = matrix.diagonal()
     if diagonal.min() <= 0:
         return False
@@ -46,6 +53,8 @@ def is_definite(matrix: Matrix, margin: float = 0.0) -> bool:
     for rows, centres in ((scaled, 1.0), (matrix, diagonal)):
         if (abs(rows).sum(axis=1) < (2 * (1 - margin) - 1e-14) * centres).all():
             return True
+    if shortcut():
+        return True
     mat = as_petsc(scaled)
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -68,12 +77,22 @@ class Pencil:
     """Eigenproblems A v = λ B v for one symmetric B, on one rank. See `PetscSolver` for `modes`.
 
     All but `is_definite` need B to be positive definite. No result depends on which calls came before.
+    With a `tearing`, B and each A come with their `pieces`, as in `Tearing`. None stands for zero.
     """
 
-    def __init__(self, matrix: Matrix, dimension: int, modes: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        matrix: Matrix,
+        dimension: int,
+        modes: np.ndarray | None = None,
+        tearing: Tearing | None = None,
+        pieces: Matrix | None = None,
+    ) -> None:
         self.matrix = scipy.sparse.csr_array(matrix)
         self.dimension = dimension
         self.modes = modes
+        self.tearing = tearing
+        self.pieces = pieces
         self.is_large = matrix.shape[0] >= LARGE_FROM[dimension]
 
     @cached_property
@@ -95,7 +114,42 @@ class Pencil:
 
     def is_definite(self) -> bool:
         """Tell whether B is positive definite by more than round-off."""
-        return self.dominance is not None or is_definite(self.matrix, MARGIN)
+        return self.dominance is not None or is_definite(
+            self.matrix, MARGIN, lambda: self._by_tearing(self.matrix, self.pieces)
+        )
+
+    def is_sharply_dominant(self) -> bool:
+        """Tell whether dominance proves B definite, and loses little of its least eigenvalue."""
+        return self.dominance is not None and self._ground.upper <= ACCEPTED * self._ground.lower
+
+    def _by_tearing(self, matrix: Matrix, pieces: Matrix | None, coupled: bool = True) -> bool:
+        """Tell whether tearing shows a matrix to be positive definite. False proves nothing."""
+        if self.tearing is None:
+            return False
+        coarse = self.tearing.coarse(matrix, self.tearing.zero if pieces is None else pieces, coupled)
+        return coarse is not None and (coarse.shape[0] == 0 or is_definite(symmetric_part(coarse), MARGIN))
+
+    def is_semidefinite(self, matrix: Matrix, pieces: Matrix | None, round_off: float) -> bool:
+        """Tell whether the symmetric part of a matrix, plus round_off · diag(B), is positive definite."""
+        extra = round_off * self.matrix.diagonal()
+        matrix = symmetric_part(matrix) + scipy.sparse.diags_array(extra).tocsr()
+        if self.tearing is not None and pieces is not None:
+            pieces = pieces + self.tearing.shared(extra)
+        return is_definite(matrix, shortcut=lambda: self._by_tearing(matrix, pieces, coupled=False))
+
+    def largest_skew(self, skew: Matrix, pieces: Matrix | None) -> float:
+        """Bound the norm of a skew matrix N, which is the largest eigenvalue of [[0, N], [Nᵀ, 0]]."""
+        if self.tearing is None or self.pieces is None or pieces is None:
+            modes = None if self.modes is None else np.tile(self.modes, 2)
+            doubled = Pencil(scipy.sparse.block_diag([self.matrix] * 2, format="csr"), self.dimension, modes)
+            matrix = scipy.sparse.block_array([[None, skew], [skew.T, None]], format="csr")
+        else:  # The two functions take turns, so that a subdomain's unknowns stay together.
+            product, own = (scipy.sparse.kron(m, np.eye(2), "csr") for m in (self.matrix, self.pieces))
+            matrix, pieces = (scipy.sparse.kron(m, [[0, 1], [-1, 0]], "csr") for m in (skew, pieces))
+            modes = None if self.modes is None else self.modes.repeat(2, axis=1)
+            doubled = Pencil(product, self.dimension, modes, Tearing(self.tearing.subdomains.doubled()), own)
+        doubled.dominance = None  # The entries of N cancel, so their magnitudes say little.
+        return doubled.largest(matrix, pieces)
 
     def _size(self, matrix: Matrix) -> float:
         """Return the largest entry of a matrix, each measured by B's diagonal in its row and column."""
@@ -143,13 +197,20 @@ class Pencil:
             item.destroy()
         return float(v @ (matrix @ v) / (v @ (self.matrix @ v))), v
 
-    def verify(self, matrix: Matrix, estimate: float) -> float:
+    def verify(
+        self, matrix: Matrix, estimate: float, pieces: Matrix | None = None, steps: tuple[float, ...] = STEPS
+    ) -> float:
         """Return a proven upper bound on the largest eigenvalue, near the estimate."""
         # In 2D a solver for σB − A would factor it, which decides the matter anyway.
         if self.dimension == 3 and self.dominance is not None and estimate > 0:
             for bound in (1.02 * estimate, ACCEPTED * estimate):
                 if Pencil(symmetric_part(bound * self.matrix - matrix), 3, self.modes).dominance is not None:
                     return bound * (1 + 1e-4)  # The extra covers the round-off in forming that matrix.
+        if self.pieces is not None and estimate > 0:
+            for bound in (step * estimate for step in steps):
+                own = bound * self.pieces if pieces is None else bound * self.pieces - pieces
+                if self._by_tearing(bound * self.matrix - matrix, own):
+                    return bound * (1 + 1e-4)
         step = 1e-3 * (abs(estimate) or self._size(matrix))
         for _ in range(40):
             if is_definite((estimate + step) * self.matrix - matrix):
@@ -158,7 +219,13 @@ class Pencil:
             step *= 5
         raise RbocpError("cannot bound an eigenvalue of this problem: its matrices are too badly conditioned")
 
-    def largest(self, matrix: Matrix, estimate: float | None = None) -> float:
+    def largest(
+        self,
+        matrix: Matrix,
+        pieces: Matrix | None = None,
+        estimate: float | None = None,
+        steps: tuple[float, ...] = STEPS,
+    ) -> float:
         """Return a proven upper bound on the largest eigenvalue, given the `estimate` if there is one."""
         if abs(matrix).max() == 0:
             return 0.0
@@ -169,4 +236,4 @@ class Pencil:
                 return upper
         if estimate is None:
             estimate = self.estimate(matrix)[0]
-        return upper if upper <= ACCEPTED * estimate else self.verify(matrix, estimate)
+        return upper if upper <= ACCEPTED * estimate else self.verify(matrix, estimate, pieces, steps)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -221,8 +221,9 @@ class Problem:
                     self._assembler = Assembler(Geometry(numbering, inputs.geometry, self.parameters))
                     self._groundwork = Groundwork(self._assembler)
                     self._operators, self._envelopes = discretize(
-                        inputs, self._assembler, self._groundwork.is_definite, PetscSolver
+                        inputs, self._assembler, partial(self._groundwork.is_definite, inputs), PetscSolver
                     )
+                    self._groundwork.complete(inputs, self._operators)
             except RecursionError:
                 raise RbocpError(
                     "an expression is nested deeper than Python's recursion limit allows UFL to go; write a "
@@ -235,13 +236,18 @@ class Problem:
 
             self._default_product = inner_product is None
             self._least, self._coercivity = on_root(self.comm, self._analyse)
-            on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity))
+            on_root(
+                self.comm,
+                lambda: check_rests(self._operators, self._least_coercivity, self._groundwork.pieces),
+            )
             self._solver = FullSolver(self._operators, numbering.owners, self.comm)
 
     def _analysis(self, least: float | None = None) -> Analysis:
         """Return the problem's eigenproblems, on this rank."""
-        pencil = self._groundwork.pencil(self._operators)
-        return Analysis(self._operators, self._envelopes, self._default_product, pencil, least)
+        pencil = self._groundwork.pencil(self._operators.product)
+        return Analysis(
+            self._operators, self._envelopes, self._default_product, pencil, self._groundwork.pieces, least
+        )
 
     def _analyse(self) -> tuple[float, RayleighBound]:
         """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
@@ -256,7 +262,7 @@ class Problem:
     def _check_coercive(self, mu: ParameterValue, theta: np.ndarray) -> None:
         """Raise unless the form a is coercive. Without a positive lower bound, its matrix is tested."""
         if self._least_coercivity(theta) <= 0:
-            check_coercive(self._operators, mu)
+            check_coercive(self._operators, mu, self._groundwork.pieces)
 
     @cached_property
     def _certifier(self) -> Certifier:
@@ -266,9 +272,10 @@ class Problem:
         form = (ufl.inner(ufl.grad(y), ufl.grad(v)) + ufl.inner(y, v)) * ufl.dx
         terms = self._assembler.valid_form(form, "the H1 product")
         sobolev = at_reference(terms, self._assembler)[: self.unknowns, : self.unknowns]
+        pieces = self._groundwork.pieces_of(form)
         stability = on_root(
             self.comm,
-            lambda: self._analysis(self._least).stability(self._coercivity, sobolev, self._supplied),
+            lambda: self._analysis(self._least).stability(self._coercivity, sobolev, self._supplied, pieces),
         )
         self._groundwork.release()
         return Certifier(self._operators, stability, PetscSolver)
