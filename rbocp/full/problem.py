@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -34,7 +34,7 @@ from rbocp.forms.numbering import Numbering
 from rbocp.forms.separation import coefficient
 from rbocp.full.checks import check_data, check_rests
 from rbocp.full.constants import Analysis, check_coercive
-from rbocp.full.eigenvalues import is_definite
+from rbocp.full.groundwork import Groundwork
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
 from rbocp.mesh.spaces import check_space, fixed_places
@@ -222,9 +222,11 @@ class Problem:
                 with fresh_ghosts(self.mesh, inputs):
                     numbering = Numbering(self.space, fixed_places(self.space, inputs.bcs))
                     self._assembler = Assembler(Geometry(numbering, inputs.geometry, self.parameters))
+                    self._groundwork = Groundwork(self._assembler)
                     self._operators, self._envelopes = discretize(
-                        inputs, self._assembler, is_definite, PetscSolver
+                        inputs, self._assembler, partial(self._groundwork.is_definite, inputs), PetscSolver
                     )
+                    self._groundwork.complete(inputs, self._operators)
             except RecursionError:
                 raise RbocpError(
                     "an expression is nested deeper than Python's recursion limit allows UFL to go; write a "
@@ -255,11 +257,20 @@ class Problem:
         )
         copy, caches, self._envelopes = shared
         self._operators = copy.with_caches(caches)
-        on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity))
+        on_root(
+            self.comm, lambda: check_rests(self._operators, self._least_coercivity, self._groundwork.pieces)
+        )
+
+    def _analysis(self, least: float | None = None) -> Analysis:
+        """Return the problem's eigenproblems, on this rank."""
+        pencil = self._groundwork.pencil(self._operators.product)
+        return Analysis(
+            self._operators, self._envelopes, self._default_product, pencil, self._groundwork.pieces, least
+        )
 
     def _analyse(self) -> tuple[float, RayleighBound]:
         """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
-        analysis = Analysis(self._operators, self._envelopes, self._default_product)
+        analysis = self._analysis()
         return analysis.least, analysis.coercivity()
 
     def _least_coercivity(self, theta: np.ndarray) -> float:
@@ -271,7 +282,7 @@ class Problem:
         """Raise unless the rests are valid and a is coercive. With no positive bound, A(μ) is tested."""
         self._operators.check_rests(theta)
         if self._least_coercivity(theta) <= 0:
-            check_coercive(self._operators, mu)
+            check_coercive(self._operators, mu, self._groundwork.pieces)
 
     @cached_property
     def _certifier(self) -> Certifier:
@@ -281,12 +292,14 @@ class Problem:
         form = (ufl.inner(ufl.grad(y), ufl.grad(v)) + ufl.inner(y, v)) * ufl.dx
         terms = self._assembler.valid_form(form, "the H1 product")
         sobolev = at_reference(terms, self._assembler)
+        pieces = self._groundwork.pieces_of(form)
         operators = self._operators
 
         def stability() -> Stability:
-            analysis = Analysis(operators, self._envelopes, self._default_product, self._least)
+            analysis = self._analysis(self._least)
+            self._groundwork.release()
             return analysis.stability(
-                self._coercivity, sobolev[: self.unknowns, : self.unknowns], self._supplied
+                self._coercivity, sobolev[: self.unknowns, : self.unknowns], self._supplied, pieces
             )
 
         if self.comm.size == 1:
