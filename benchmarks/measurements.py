@@ -1,7 +1,6 @@
 """The measurements. Each runs in a process of its own, started by run.py, and returns plain numbers."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -13,10 +12,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from baseline import Baseline
-from dolfinx.mesh import create_unit_cube
 from interpolation_costs import adaptive, interpolated, stating
+from node_costs import build, full_solves, loaded, size, small_alpha
 from proof_costs import blocks, certificates, greedy, sketched_greedy
 from sweep_costs import gradients, million, sweeps
 from timing import ROUNDS, Figures, interleaved, seconds
@@ -24,7 +22,6 @@ from vector_costs import vector
 
 import rbocp
 from rbocp.certificates.registry import bound_named
-from rbocp.model.reduced_model import contents_of
 from rbocp.offline.search import Search
 from rbocp.offline.tolerances import Tolerances
 from rbocp.offline.training import TrainingSet
@@ -102,58 +99,6 @@ def sweep() -> Figures:
     return dict(zip(("alone", "shared"), np.median(pairs[1:], axis=0), strict=True))
 
 
-def ranks() -> Figures:
-    """Time full solves of a small and a large problem."""
-    problem, large = graetz_flow.problem(), thermal_block.problem(n=600)
-    large.solve(1.0)
-    return interleaved(problem.parameters, {"full": (problem.solve, 6)}) | {
-        "large": seconds(large.solve, [0.7, 2.0])
-    }
-
-
-def cube(n: int) -> rbocp.Problem:
-    """Return the thermal block in three dimensions."""
-    halves = {"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] >= 0.5}
-    block = rbocp.Domain(create_unit_cube(MPI.COMM_WORLD, n, n, n), cells=halves)
-    flux = ufl.dot(ufl.grad(ufl.TrialFunction(block.space)), ufl.grad(ufl.TestFunction(block.space)))
-    k = rbocp.Parameter(block.mesh, "conductivity", 0.5, 3.0, scale="log", reference=1.0)
-    return rbocp.Problem(
-        parameters=[k],
-        a=k * flux * block.dx("left") + flux * block.dx("right"),
-        bcs=[block.dirichlet(0.0)],
-        control=rbocp.Control(block.dx(), lower=1 + 2 * ufl.SpatialCoordinate(block.mesh)[0]),
-        observation=rbocp.Observation(1.0, block.dx()),
-        alpha=1e-2,
-    )
-
-
-def size(dimension: str, n: str) -> Figures:
-    """Time the default greedy to 1e-6 on the paper's training set, and give the process's peak memory."""
-    start = time.perf_counter()
-    problem = thermal_block.problem(n=int(n)) if dimension == "2" else cube(int(n))
-    model = rbocp.greedy(problem, thermal_block.TRAINING, tol=1e-6)
-    assert model.stop_reason == "tolerance"
-    figures = {
-        "time": time.perf_counter() - start,
-        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
-    }
-    jobs: dict[str, tuple[Callable[[Any], object], int]] = {
-        "reduced": (model.solve, 20),
-        "sketched": (lambda mu: model.certify(model.solve(mu), "sketch"), 10),
-        "proven": (lambda mu: model.certify(model.solve(mu), "tight", tol=1e-6), 1),
-        "full": (problem.solve, 1),
-    }
-    return (
-        figures
-        | interleaved(problem.parameters, jobs, 2)
-        | {
-            "unknowns": problem.unknowns,
-            "iterations": model.iterations,
-            "direct": contents_of(model).certifier.dual_norms.factors is not None,
-        }
-    )
-
-
 def commands() -> Figures:
     """Time the start-up of `rbocp solve`, and long tables."""
     model = rbocp.greedy(thermal_block.problem(), thermal_block.TRAINING, tol=1e-6)
@@ -198,7 +143,10 @@ if __name__ == "__main__":
             sweeps,
             million,
             gradients,
-            ranks,
+            full_solves,
+            build,
+            small_alpha,
+            loaded,
             size,
             vector,
             interpolated,

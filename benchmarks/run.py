@@ -113,33 +113,59 @@ def ranks() -> None:
     t = measure("sweep", ranks=2)
     report("Graetz sweep, 1 rank", t["alone"])
     report("Graetz sweep, 2 ranks", t["shared"], f"{t['alone'] / t['shared']:.2f} times faster")
-    one, two = measure("ranks"), measure("ranks", ranks=2)
-    for key, label in (
-        ("full", "Graetz full solve"),
-        ("large", "thermal block full solve, n = 600"),
-    ):
-        report(f"{label}, 1 rank", one[key])
-        report(f"{label}, 2 ranks", two[key], f"{one[key] / two[key]:.2f} times faster")
+    one, two = measure("full_solves"), measure("full_solves", ranks=2)
+    for name in one:
+        report(f"{name}, 1 rank", one[name])
+        report(f"{name}, 2 ranks", two[name], f"{one[name] / two[name]:.2f} times faster")
+
+
+def node() -> None:
+    """Report time and memory of whole builds on several ranks. One and two ranks take turns."""
+    for arguments, rounds in (((2, 500, 1e-6), 3), ((3, 50, 1e-4), 1)):
+        pairs = [[measure("build", *arguments, ranks=ranks) for ranks in (1, 2)] for _ in range(rounds)]
+        for one, two in pairs:
+            name = f"{arguments[0]}D, {one['unknowns']:,} unknowns"
+            report(f"{name}, 1 rank", one["time"], f"{one['stated']:.1f} s to state the problem")
+            remark = f"{two['stated']:.1f} s; {one['time'] / two['time']:.2f} times faster"
+            report(f"{name}, 2 ranks", two["time"], remark)
+        used = {
+            ranks: measure("build", *arguments, "watched", ranks=ranks, MPIR_CVAR_ENABLE_HEAVY_YIELD="1")
+            for ranks in (1, 2, 4)
+        }
+        for ranks, t in used.items():
+            ratio = t["memory"] / used[1]["memory"]
+            print(f"  memory on {ranks} rank(s): {t['memory'] / 1e9:.2f} GB, {ratio:.2f} times", flush=True)
 
 
 def size() -> None:
-    """Report time and memory of large builds."""
-    first = None
-    for dimension, n in ((2, 318), (2, 1002), (3, 60)):
-        t = measure("size", dimension, n)
-        first = first or t
-        remark = (
-            f"{t['memory'] / 1e9:.2f} GB ({t['memory'] / first['memory']:.1f} times the first), "
-            f"{t['iterations']} iterations, "
-            f"{'direct' if t['direct'] else 'GAMG'}, full solve {t['full']:.2g} s"
-        )
-        report(f"{dimension}D, {t['unknowns']:,} unknowns, to 1e-6", t["time"], remark)
-        for key, label in (
-            ("reduced", "reduced solve"),
-            ("sketched", "with `sketch`"),
-            ("proven", "with 1e-6 proven"),
-        ):
-            report(f"  {label}", t[key])
+    """Report time and memory of large builds on one rank."""
+    for dimension, tol, sizes in ((2, 1e-6, (318, 1002)), (3, 1e-4, (48, 102))):
+        first = None
+        for n in sizes:
+            t = measure("size", dimension, n, tol)
+            first = first or t
+            remark = (
+                f"{t['time'] / first['time']:.1f} times the first; {t['memory'] / 1e9:.2f} GB, "
+                f"{t['memory'] / first['memory']:.1f} times; {t['iterations']} iterations"
+            )
+            report(f"{dimension}D, {t['unknowns']:,} unknowns, to {tol:g}", t["time"], remark)
+            labels = {"stated": "stating it", "full": "full solve", "reduced": "reduced solve"}
+            for key, label in (
+                labels | {"certified": "with `residual`", "proven": "with tol proven"}
+            ).items():
+                report(f"  {label}", t[key])
+
+
+def iterative() -> None:
+    """Report small α on the iterative path, and the certificates of a loaded 3D model."""
+    for dimension, n in ((2, 300), (3, 48)):
+        t = measure("small_alpha", dimension, n, PETSC_OPTIONS="-rbocp_pc_type gamg")
+        report(f"{dimension}D, n = {n}: alpha = 1e-2", t["0.01"])
+        report("  alpha = 1e-8", t["1e-08"], f"{t['1e-08'] / t['0.01']:.1f} times as long")
+    t = measure("loaded", 64)
+    report("3D, n = 64: full solve", t["full"])
+    for name in ("built", "PyAMG", "Jacobi"):
+        report(f"  with `residual`, {name}", t[name], f"{t['full'] / t[name]:.1f} times faster")
 
 
 def sweeps() -> None:
@@ -229,7 +255,9 @@ def main() -> None:
             basis,
             blocks,
             ranks,
+            node,
             size,
+            iterative,
             sweeps,
             gradients,
             vectors,
