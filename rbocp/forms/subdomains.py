@@ -17,8 +17,8 @@ from rbocp.discrete.space import Space
 
 # The unknowns per subdomain, for a scalar. Dense factorizations of this size are quick.
 SIZE = 300
-# Where a graded mesh is coarse, subdomains are cut until they span this share of it, or have few cells.
-SPAN = 0.3
+# Where a graded mesh is coarse, subdomains are cut until they fill this share of it, or have few cells.
+SHARE = 0.02
 FEW_CELLS = 50
 
 
@@ -107,7 +107,7 @@ def _bisected(space: Space) -> np.ndarray:
     places = np.array([np.minimum.reduce([x[corner] for corner in corners]) for x in space.points.T])
     size = SIZE * min(space.element.components, 2)
     most = len(space.cells) * size / space.unknowns
-    widest = SPAN * np.median(np.ptp(space.points, axis=0))
+    largest = SHARE * np.ptp(space.points, axis=0).prod()
     labels = np.zeros(len(space.cells), np.int32)
     count = 0
     waiting = [np.arange(len(labels))]
@@ -115,7 +115,7 @@ def _bisected(space: Space) -> np.ndarray:
         cells = waiting.pop()
         own = places[:, cells]
         spans = np.ptp(own, axis=1)
-        parts = max(round(len(cells) / most), 2 * (spans.max() > widest and len(cells) > FEW_CELLS))
+        parts = max(round(len(cells) / most), 2 * (spans.prod() > largest and len(cells) > FEW_CELLS))
         if parts < 2 or spans.max() == 0:
             labels[cells] = count
             count += 1

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from rbocp.discrete.affine import is_symmetric
 from rbocp.forms.assembly import Assembler, summed
 from rbocp.forms.geometry import Geometry
 from rbocp.forms.local_terms import Family, LocalTerm
@@ -41,7 +42,7 @@ class TornAssembler(Assembler):
         """Yield each colour, with the copy that each dof has in it, or −1."""
         subdomains = self.subdomains
         colours = subdomains.colours[subdomains.owners]
-        for colour in np.unique(colours):
+        for colour in range(subdomains.colours.max() + 1):
             own = np.flatnonzero(colours == colour)
             copies = np.full(self.numbering.dofs, -1, np.int32)
             copies[subdomains.unknowns[own]] = own
@@ -52,7 +53,13 @@ class TornAssembler(Assembler):
         return region.where(self._cell_colours[region.cells] == colour)
 
     def _on_copies(self, matrix: Any, copies: np.ndarray) -> scipy.sparse.csr_array:
-        """Move a matrix of one colour from the dofs to their copies."""
+        """Move a matrix of one colour from the dofs to their copies.
+
+        The symmetric part of convection has the flux through a subdomain's faces as its row sums. That would
+        make a piece indefinite, and cancels between neighbours, so it is left out.
+        """
+        if not is_symmetric(matrix):
+            matrix = matrix - scipy.sparse.diags_array((matrix.sum(axis=0) + matrix.sum(axis=1)) / 2)
         matrix = matrix.tocoo()
         rows, columns = copies[matrix.row], copies[matrix.col]
         kept = (rows >= 0) & (columns >= 0)
@@ -60,12 +67,13 @@ class TornAssembler(Assembler):
 
     def separated(self, terms: Iterable[tuple[Theta, Expr, Region]], what: str) -> Family:
         """Assemble the pieces of integrands without parameters."""
-        terms = [term for term in terms if term[2].kind in KINDS]
         pieces = []
-        for colour, copies in self._colours():
-            parts = [(theta, integrand, self._part(region, colour)) for theta, integrand, region in terms]
-            family = super().separated(parts, what)
-            pieces += [(theta, self._on_copies(matrix, copies)) for theta, matrix in family.items()]
+        for theta, integrand, region in terms:
+            by_colour = []
+            for colour, copies in self._colours() if region.kind in KINDS else ():
+                family = super().separated([(theta, integrand, self._part(region, colour))], what)
+                by_colour += [(key, self._on_copies(matrix, copies)) for key, matrix in family.items()]
+            pieces += [(key, _without_fluxes(matrix)) for key, matrix in summed(by_colour).items()]
         return summed(pieces)
 
     def pointwise(
@@ -83,3 +91,12 @@ class TornAssembler(Assembler):
         if envelope.nnz or region.kind not in KINDS:
             self.rests += [frozen, envelope]
         return []
+
+
+def _without_fluxes(pieces: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """Return pieces as they are, or only their skew part if they hold convection alone.
+
+    The symmetric part then lies on the subdomains' faces, where it is indefinite without diffusion.
+    """
+    skew = (pieces - pieces.T) / 2
+    return skew if abs(pieces.trace()) < 0.1 * abs(skew).sum() else pieces

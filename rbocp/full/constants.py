@@ -28,7 +28,11 @@ MAX_ANCHORS = 100
 SHARPNESS = 0.7
 # What tearing tries for the least eigenvalue of X and for ρ₁. The one weighs round-off only, and the other
 # enters the paper's estimators only, so neither is worth a factorization of the whole.
-LOOSE_STEPS = (1.2, 2.0, 4.0)
+LOOSE_STEPS = (1.2, 2.0)
+# From this size that factorization takes minutes, and they try these too. In elasticity ρ₁ needs them, since
+# Korn's constant on a free subdomain is some 8 times that of a body that is clamped all round.
+HUGE_FROM = 200_000
+LOOSER_STEPS = (4.0, 10.0, 30.0)
 
 
 def not_coercive(mu: ParameterValue, culprit: str = "") -> RbocpError:
@@ -87,6 +91,7 @@ class Analysis:
         self.envelopes = envelopes
         self.default_product = default_product
         self.pieces = pieces
+        self.loose_steps = LOOSE_STEPS + (LOOSER_STEPS if operators.size >= HUGE_FROM else ())
         self.pencil = pencil
         self.diagonal = scipy.sparse.diags_array(operators.product_diagonal).tocsr()
         self.least = least or self._least()
@@ -97,7 +102,7 @@ class Analysis:
         pieces = (
             None if self.pieces is None else scipy.sparse.diags_array(self.pieces.product.diagonal()).tocsr()
         )
-        return 1 / self.pencil.largest(self.diagonal, pieces, steps=LOOSE_STEPS)
+        return 1 / self.pencil.largest(self.diagonal, pieces, steps=self.loose_steps)
 
     def _pieces_at_reference(self, terms: _Terms) -> Matrix | None:
         """Return the pieces of the terms' sum at the reference parameter."""
@@ -314,7 +319,7 @@ class Analysis:
             envelopes=self._envelopes([own[0] for own in envelopes]),
             further_envelopes=np.array([self.pencil.largest(e.matrix) for own in envelopes for e in own[1:]]),
             scalars=np.array(
-                [self.pencil.largest(sobolev, sobolev_pieces, steps=LOOSE_STEPS) ** -0.5, self.least]
+                [self.pencil.largest(sobolev, sobolev_pieces, steps=self.loose_steps) ** -0.5, self.least]
             ),
             supplied=supplied,
         )

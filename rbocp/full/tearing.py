@@ -39,12 +39,16 @@ class Tearing:
         self._keys = self.owners * len(self.counts) + unknowns
         self._starts = np.flatnonzero(np.diff(self.owners, prepend=-1, append=-1))
 
-    def shared(self, diagonal: np.ndarray) -> Matrix:
-        """Return the pieces of a diagonal matrix that give each copy an equal share."""
-        return scipy.sparse.diags_array((diagonal / self.counts)[self.unknowns]).tocsr()
+    def shared(self, diagonal: np.ndarray, weights: np.ndarray | None = None) -> Matrix:
+        """Return pieces of a diagonal matrix. The copies share it by their `weights`, or else equally."""
+        shares = 1 / self.counts[self.unknowns]
+        if weights is not None:
+            totals = np.bincount(self.unknowns, weights)[self.unknowns]
+            np.divide(weights, totals, out=shares, where=totals > 0)
+        return scipy.sparse.diags_array(diagonal[self.unknowns] * shares).tocsr()
 
-    def _spread(self, matrix: Matrix) -> Matrix:
-        """Return S̃ for a symmetric S, from its entries alone.
+    def _spread(self, matrix: Matrix, weights: np.ndarray) -> Matrix:
+        """Return S̃ for a symmetric S, from its entries alone. `weights` are those of `shared`.
 
         S is the diagonal of its row sums, plus −Sᵢⱼ (xᵢ − xⱼ)² for each pair. The subdomains that hold both
         unknowns share that square. If there are none, it is at least −2 max(Sᵢⱼ, 0) (xᵢ² + xⱼ²).
@@ -63,7 +67,7 @@ class Tearing:
         lost = 2 * np.maximum(upper.data, 0) * (counts == 0)
         sums = matrix.sum(axis=1) - np.bincount(upper.row, lost, size) - np.bincount(upper.col, lost, size)
         sums -= 8 * EPSILON * (np.diff(matrix.indptr) + self.counts) * abs(matrix).sum(axis=1)
-        return beside + (self.shared(sums) - scipy.sparse.diags_array(beside.sum(axis=1)))
+        return beside + (self.shared(sums, weights) - scipy.sparse.diags_array(beside.sum(axis=1)))
 
     def torn(self, matrix: Matrix, pieces: Matrix) -> Matrix:
         """Return a symmetric, block diagonal S̃ with RᵀS̃R ≤ S, for the symmetric part S of a matrix."""
@@ -71,11 +75,11 @@ class Tearing:
         entries.data[self.owners[entries.row] != self.owners[entries.col]] = 0
         pieces = entries.tocsr()
         rest = matrix - self._gather @ pieces @ self._gather.T
+        sizes = abs(pieces).sum(axis=1)
         # The round-off in that product, and in the sums that follow.
-        errors = EPSILON * (self.counts[self.unknowns] / 2 + 3) * abs(pieces).sum(axis=1)
-        return (
-            pieces + (self._spread((rest + rest.T).tocsr() / 2) - scipy.sparse.diags_array(errors))
-        ).tocsr()
+        errors = scipy.sparse.diags_array(EPSILON * (self.counts[self.unknowns] / 2 + 3) * sizes)
+        # A copy beside a penalty or a stiff material could not bear an equal share of their round-off.
+        return (pieces + (self._spread((rest + rest.T).tocsr() / 2, sizes) - errors)).tocsr()
 
     def _averages(self, torn: Matrix) -> tuple[Matrix, np.ndarray]:
         """Return the averages c as rows on the copies, with one row for each side, and the z of each row."""
