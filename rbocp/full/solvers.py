@@ -203,6 +203,11 @@ class PetscSolver:
             self._transposed = None
 
     @property
+    def gamg(self) -> Any:
+        """The preconditioner if it is GAMG, or else None. Its levels exist after a solve with the matrix."""
+        return self._pc if not self.direct and self._pc.getType() == "gamg" else None
+
+    @property
     def tolerance(self) -> float:
         """The relative accuracy that the user has asked of the solves, or 0."""
         return float(self.ksp.getTolerances()[0]) if self._own_tolerance else 0.0

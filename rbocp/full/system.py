@@ -5,10 +5,12 @@
     A y = f + load(p),        Aᵀp = M y − m,        with H = −d(load)/dp.
 
 Steps are solved on a growing `Subspace`, at two back-substitutions per direction. Where α is so small that it
-fills up, a factorization of the block system picks better directions.
+fills up, a factorization of the block system picks better directions. Where A is too large to factor,
+a small α is handed over to `AllAtOnceSystem`.
 """
 
 import math
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -16,6 +18,7 @@ import numpy as np
 from rbocp.control.law import Response
 from rbocp.discrete.newton import TOLERANCE, Optimum, Start, newton, step_unit
 from rbocp.errors import ConvergenceError
+from rbocp.full.all_at_once import AllAtOnceSystem
 from rbocp.full.block import BlockSolver
 from rbocp.full.distribution import Distribution
 from rbocp.full.seminorm import Direction, Seminorm
@@ -32,6 +35,14 @@ OVERSHOOT = 1000
 MAX_RERUNS = 4
 # Certificates resolve smaller errors on a coarse mesh, and the full solve is what they are checked against.
 TOLERANCE_PER_UNKNOWN = 2e-15
+# With GAMG, a subspace of so many directions and of such a stiffness would cost more than a fresh start with
+# `AllAtOnceSystem`.
+HANDOVER_DIRECTIONS = 5
+HANDOVER_STIFFNESS = 100.0
+
+
+class _TooStiffError(Exception):
+    """Ends the steps on the subspace, on all ranks at once."""
 
 
 class FullSystem:
@@ -54,7 +65,7 @@ class FullSystem:
         self.distribution = distribution
         self.solver = solver
         self.theta = theta
-        law = distribution.operators.law(theta, [nodal.at(theta) for nodal in distribution.nodal])
+        self.law = law = distribution.operators.law(theta, [nodal.at(theta) for nodal in distribution.nodal])
         self.respond = law.respond
         self.alpha = law.alpha
         self.f = distribution.share(distribution.operators.source(theta))
@@ -66,11 +77,25 @@ class FullSystem:
         self.subspace = Subspace(self.seminorm, distribution.layout, memory)
         self.stiff = False  # whether the block system picks the directions
         self.block: BlockSolver | None = None
+        self.may_hand_over = solver.gamg is not None
+        self.stiffness = 0.0  # the largest that the subspace has had
         self.adjoint_scale = 0.0
         self.tolerance = min(TOLERANCE, TOLERANCE_PER_UNKNOWN * max(distribution.operators.size, 10))
 
     def solve(self, max_steps: int) -> Optimum:
         """Solve from a cold start, check the result against the equations, and give it to every rank."""
+        with suppress(_TooStiffError):
+            return self._solve_on_subspace(max_steps)
+        with suppress(ConvergenceError):
+            return self._solve_all_at_once(max_steps)
+        # Multigrid does not suit every block system. The subspace is slow, but needs only solves with A.
+        self.may_hand_over = False
+        self.y = np.zeros(len(self.observed))
+        self.subspace.count = 0
+        return self._solve_on_subspace(max_steps)
+
+    def _solve_on_subspace(self, max_steps: int) -> Optimum:
+        """Solve with steps on the subspace."""
         distribution = self.distribution
         try:
             with guarded(distribution.comm):  # The block system can only be destroyed by all ranks.
@@ -86,6 +111,24 @@ class FullSystem:
                     again = self.dot(miss, miss) > 1e-12 * self.dot(y, y)
         finally:
             self._drop_block()
+        return self._checked(p, response, y, steps)
+
+    def _solve_all_at_once(self, max_steps: int) -> Optimum:
+        """Solve with steps by multigrid on the block system."""
+        distribution = self.distribution
+        system = AllAtOnceSystem(distribution, self.solver.gamg, self.theta, self.law, self.adjoint_scale)
+        try:
+            with guarded(distribution.comm):  # Its multigrid can only be destroyed by all ranks.
+                p, steps = system.solve(self.stiffness, max_steps, self.tolerance)
+        finally:
+            system.destroy()
+        self.y = system.y[self.observed]
+        response = self.respond(p, False)
+        return self._checked(p, response, self._solve(self.f + response.load), steps)
+
+    def _checked(self, p: np.ndarray, response: Response, y: np.ndarray, steps: int) -> Optimum:
+        """Return the whole solution for an adjoint and its control's state, if it meets the equations."""
+        distribution = self.distribution
         tracking = self.dot(y, self._everywhere(self.M @ y[self.observed]) / 2 - self.m)
         cost = tracking + float(distribution.operators.offset(self.theta)) + response.penalty
         optimum = Optimum(distribution.gather(y), distribution.gather(p), cost, steps)
@@ -155,6 +198,7 @@ class FullSystem:
             if not subspace.grow(self._adjoint_of, self._precondition(seen) if self.stiff else seen):
                 return step.dp()
             step.add(subspace.best(subspace.W[: subspace.count] @ residual))
+            self._hand_over_if_stiff()
 
             accuracy = math.sqrt(max(seen.square, 0.0) / (step.square() or abs(seen.square) or 1.0))
             if accuracy <= (STIFF_FORCING if self.stiff else FORCING):
@@ -167,6 +211,15 @@ class FullSystem:
         raise ConvergenceError(
             "Newton's method did not converge: alpha is too small for the iterative solver"
         )
+
+    def _hand_over_if_stiff(self) -> None:
+        """Raise `_TooStiffError` if `AllAtOnceSystem` would be quicker than further directions."""
+        subspace = self.subspace
+        # Actuators alone give H a low rank, and the subspace then needs few directions at any α.
+        if self.may_hand_over and subspace.H.matrices:
+            self.stiffness = max(self.stiffness, subspace.stiffness())
+            if subspace.count >= HANDOVER_DIRECTIONS and self.stiffness > HANDOVER_STIFFNESS:
+                raise _TooStiffError
 
     def _residual(self, step: Step) -> np.ndarray:
         """Return what a step leaves of the linearized state equation, at the cost of a back-substitution."""
