@@ -73,10 +73,10 @@ class Subspace:
         self.count += 1
         return True
 
-    def stiffness(self) -> float:
-        """Return the largest eigenvalue of I + A⁻¹H A⁻ᵀM on the subspace, which must not be empty."""
+    def eigenvalues(self) -> np.ndarray:
+        """Return the eigenvalues of I + A⁻¹H A⁻ᵀM on the subspace. There are none after an overflow."""
         hessian = self.hessian[: self.count, : self.count]
-        return float(np.linalg.eigvalsh(hessian)[-1]) if np.isfinite(hessian).all() else 0.0
+        return np.linalg.eigvalsh(hessian) if np.isfinite(hessian).all() else np.empty(0)
 
     def best(self, rhs: np.ndarray) -> np.ndarray:
         """Return the coordinates of the best correction, given this rank's share of W times a residual."""

@@ -35,10 +35,11 @@ OVERSHOOT = 1000
 MAX_RERUNS = 4
 # Certificates resolve smaller errors on a coarse mesh, and the full solve is what they are checked against.
 TOLERANCE_PER_UNKNOWN = 2e-15
-# With GAMG, a subspace of so many directions and of such a stiffness would cost more than a fresh start with
-# `AllAtOnceSystem`.
-HANDOVER_DIRECTIONS = 5
-HANDOVER_STIFFNESS = 100.0
+# With GAMG, a fresh start with `AllAtOnceSystem` pays once the subspace shows so many eigenvalues above
+# STIFF, or has so many directions. A few large eigenvalues cost it only a direction each.
+STIFF = 10.0
+HANDOVER_EIGENVALUES = 4
+HANDOVER_DIRECTIONS = 25
 
 
 class _TooStiffError(Exception):
@@ -78,7 +79,7 @@ class FullSystem:
         self.stiff = False  # whether the block system picks the directions
         self.block: BlockSolver | None = None
         self.may_hand_over = solver.gamg is not None
-        self.stiffness = 0.0  # the largest that the subspace has had
+        self.stiffness = 1.0  # the largest eigenvalue that the subspace has shown
         self.adjoint_scale = 0.0
         self.tolerance = min(TOLERANCE, TOLERANCE_PER_UNKNOWN * max(distribution.operators.size, 10))
 
@@ -217,8 +218,9 @@ class FullSystem:
         subspace = self.subspace
         # Actuators alone give H a low rank, and the subspace then needs few directions at any α.
         if self.may_hand_over and subspace.H.matrices:
-            self.stiffness = max(self.stiffness, subspace.stiffness())
-            if subspace.count >= HANDOVER_DIRECTIONS and self.stiffness > HANDOVER_STIFFNESS:
+            eigenvalues = subspace.eigenvalues()
+            self.stiffness = float(eigenvalues.max(initial=self.stiffness))
+            if (eigenvalues > STIFF).sum() >= HANDOVER_EIGENVALUES or subspace.count >= HANDOVER_DIRECTIONS:
                 raise _TooStiffError
 
     def _residual(self, step: Step) -> np.ndarray:
