@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rbocp.control.law import Law, Response
+from rbocp.control.law import Derivative, Law, Response
 from rbocp.discrete.newton import Start, newton
 from rbocp.errors import ConvergenceError
 from rbocp.full.distribution import Distribution
@@ -20,8 +20,10 @@ from rbocp.full.multigrid import BlockMultigrid
 # stages, by this factor each. The first has about this stiffness, at which a cold start takes few steps.
 STAGE_FACTOR = 10.0
 FIRST_STIFFNESS = 100.0
-# A stage before the last ends with a step that could change the control by no more than its norm.
-STAGE_TOLERANCE = 3.0
+# A stage ends with a step that could change the control by no more than a third of its norm.
+STAGE_TOLERANCE = 1.0
+# The relative change of α in a difference quotient.
+NUDGE = 1e-6
 # The round-off of a step is at most that of an adjoint this many times as large as the iterates.
 ROUNDOFF_MARGIN = 100.0
 
@@ -56,19 +58,37 @@ class AllAtOnceSystem:
         `stiffness` estimates the largest eigenvalue of A⁻¹H A⁻ᵀM, which is proportional to 1/α.
         """
         stages = max(math.ceil(math.log(stiffness / FIRST_STIFFNESS, STAGE_FACTOR)), 0)
+        self.alpha = self.law.alpha * STAGE_FACTOR**stages
         p = np.zeros(len(self.f))
         steps = 0
         for stage in range(stages, -1, -1):
-            if steps >= max_steps:
-                raise ConvergenceError(f"Newton's method did not converge in {max_steps} iteration(s)")
-            self.alpha = self.law.alpha * STAGE_FACTOR**stage
-            # With p/α as it was, the stage starts from the last control and its active set.
-            p = p / STAGE_FACTOR
-            self.largest_adjoint /= STAGE_FACTOR
-            p, _, more = newton(self, Start(p), max_steps - steps, STAGE_TOLERANCE if stage else tolerance)
-            self.advance(1.0)
-            steps += more
-        return p, steps
+            start = Start(p, self._lower_alpha(p, self.law.alpha * STAGE_FACTOR**stage) if steps else None)
+            p, steps = self._iterate(start, steps, max_steps, STAGE_TOLERANCE)
+        return self._iterate(Start(p), steps, max_steps, tolerance)
+
+    def _iterate(self, start: Start, steps: int, max_steps: int, tolerance: float) -> tuple[np.ndarray, int]:
+        """Run Newton's method at the current α. Return the adjoint, and the steps with those before."""
+        if steps >= max_steps:
+            raise ConvergenceError(f"Newton's method did not converge in {max_steps} iteration(s)")
+        p, _, more = newton(self, start, max_steps - steps, tolerance)
+        self.advance(1.0)
+        return p, steps + more
+
+    def _lower_alpha(self, p: np.ndarray, alpha: float) -> Response:
+        """Go on to a smaller α, and return the response to p that it would have with the same active set.
+
+        The true response would drive the control into its bounds, and so lose what the last stage has found.
+        With the active set held, the load is linear in 1/α, and a difference quotient gives its slope.
+        """
+        factor = self.alpha / alpha
+        response = self.respond(p, True)
+        self.alpha /= 1 + NUDGE
+        slope = (self.respond(p, False).load - response.load) / NUDGE
+        self.alpha = alpha
+        self.largest_adjoint /= factor
+        assert response.derivative is not None
+        H = Derivative(*([(factor * c, term) for c, term in terms] for terms in response.derivative))
+        return response._replace(load=response.load + (factor - 1) * slope, derivative=H)
 
     def respond(self, p: np.ndarray, derivative: bool) -> Response:
         """Apply the control law of the current stage."""

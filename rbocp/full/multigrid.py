@@ -18,7 +18,7 @@ from rbocp.full.levels import Levels
 from rbocp.parallel import from_all, meet
 
 # The relative accuracy of a solve. A rougher one takes more Newton steps, and a finer one no fewer.
-FORCING = 1e-2
+FORCING = 3e-3
 RESTART = 100
 MAX_ITERATIONS = 200
 
