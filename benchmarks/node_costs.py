@@ -5,7 +5,7 @@ import resource
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from typing import Any
 from unittest import mock
 
@@ -63,7 +63,8 @@ def build(dimension: str, n: str, tol: str, watched: str = "") -> Figures:
     """Time a build. If it is `watched`, which slows it, give the ranks' peak above their idle memory."""
     _warm_up(dimension)
     processes = WORLD.allgather(os.getpid())
-    with watching(processes) if watched and WORLD.rank == 0 else nullcontext({}) as used:
+    with ExitStack() as stack:
+        used = stack.enter_context(watching(processes)) if watched and WORLD.rank == 0 else {}
         figures = _built(dimension, int(n), float(tol))[2]
     return figures | ({"memory": used["peak"] - used["idle"]} if used else {})
 

@@ -73,6 +73,11 @@ class Subspace:
         self.count += 1
         return True
 
+    def eigenvalues(self) -> np.ndarray:
+        """Return the eigenvalues of I + A⁻¹H A⁻ᵀM on the subspace. There are none after an overflow."""
+        hessian = self.hessian[: self.count, : self.count]
+        return np.linalg.eigvalsh(hessian) if np.isfinite(hessian).all() else np.empty(0)
+
     def best(self, rhs: np.ndarray) -> np.ndarray:
         """Return the coordinates of the best correction, given this rank's share of W times a residual."""
         k = self.count
