@@ -250,6 +250,17 @@ def on_root(comm: MPI.Comm | None, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+def on_first(comm: MPI.Comm, count: int, work: Callable[[MPI.Comm], T]) -> T:
+    """Run `work` on a communicator of the first `count` ranks, and hand rank 0's result or error to all."""
+    group = group_of(comm, count)
+    result = None
+    with collective(comm):
+        if comm.rank < count:
+            with guarded(group):
+                result = work(group)
+    return comm.bcast(result) if count < comm.size else result  # type: ignore[return-value]
+
+
 def from_all(comm: MPI.Comm, value: T) -> list[T]:
     """Return every rank's value, in the order of the ranks. Collective."""
     if comm.size == 1:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,30 +24,10 @@ DATA_ULPS = 8
 KEPT = 512
 
 
-def shared_tools(
-    operators: Operators, solver_type: SolverType, least_eigenvalue: float
-) -> dict[str, Callable[[], Any]]:
-    """Return what makes each large tool of a `Certifier`, by its name. One rank can do that for all."""
-    return {
-        "inverse": lambda: portable_inverse(operators, solver_type, least_eigenvalue),
-        "matrices": lambda: (SparseTerms.of(operators.stiffness), SparseTerms.of(operators.observation)),
-    }
-
-
 class Certifier:
-    """The tools for certifying solutions of one problem. They are costly, so all its models share them.
+    """The tools for certifying solutions of one problem. They are costly, so all its models share them."""
 
-    `made` holds those of the `shared_tools` that are at hand. Any other tool is made on first use.
-    """
-
-    def __init__(
-        self,
-        operators: Operators,
-        stability: Stability,
-        solver_type: SolverType,
-        made: dict[str, Any] | None = None,
-    ) -> None:
-        vars(self).update(made or {})
+    def __init__(self, operators: Operators, stability: Stability, solver_type: SolverType) -> None:
         self.operators = operators
         self.stability = stability
         self.solver_type = solver_type
@@ -95,19 +75,28 @@ class Certifier:
         return self.stability.control_continuity(operators, operators.reference)
 
     def share_tools(self, comm: Any) -> None:
-        """Make the `shared_tools` once for all ranks, if they lack them and hold one model. Collective."""
-        tools = self._tools()
-        marks, complete = zip(*from_all(comm, (self.mark, tools.keys() <= vars(self).keys())), strict=True)
-        if self.mark and len(set(marks)) == 1 and not all(complete):
-            vars(self).update(zip(tools, side_by_side(comm, list(tools.values())), strict=True))
+        """Do `make_tools` if the ranks have loaded this model together. Collective."""
+        if len(set(from_all(comm, self.mark))) == 1 and self.mark:
+            self.make_tools(comm)
 
-    def _tools(self) -> dict[str, Callable[[], Any]]:
-        return shared_tools(self.operators, self.solver_type, self.stability.least_eigenvalue)
+    def make_tools(self, comm: Any, meanwhile: Callable[[], Any] | None = None) -> Any:
+        """Make the large tools once for all ranks, which hold the same problem. Collective.
+
+        Rank 0 can do another long task `meanwhile`, whose result all ranks get. Without this call, each rank
+        makes its own tools on first use.
+        """
+        at_hand = set.intersection(*from_all(comm, set(vars(self))))
+        names = [name for name in ("inverse", "matrices") if name not in at_hand]
+        tasks = [meanwhile or (lambda: None), *(partial(getattr, self, name) for name in names)]
+        costs = [2.0 * bool(meanwhile)] + [1.0] * len(names)
+        result, *tools = side_by_side(comm, tasks, costs)
+        vars(self).update(zip(names, tools, strict=True))
+        return result
 
     @cached_property
     def inverse(self) -> Factors | Solves | None:
         """X⁻¹ as factors or as multigrid, unless it needs a solver that cannot be shared."""
-        return self._tools()["inverse"]()
+        return portable_inverse(self.operators, self.solver_type, self.stability.least_eigenvalue)
 
     @cached_property
     def dual_norms(self) -> DualNorms:
@@ -130,7 +119,7 @@ class Certifier:
     @cached_property
     def matrices(self) -> tuple[SparseTerms, SparseTerms]:
         """A and M, as the kernels in products.py take them."""
-        return self._tools()["matrices"]()
+        return SparseTerms.of(self.operators.stiffness), SparseTerms.of(self.operators.observation)
 
     @cached_property
     def loads(self) -> tuple[np.ndarray, np.ndarray]:

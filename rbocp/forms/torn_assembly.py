@@ -21,7 +21,7 @@ KINDS = ("cell", "exterior_facet")
 
 
 class TornAssembler(Assembler):
-    """Gives the pieces of a bilinear form on cells and boundary facets. All of it is collective.
+    """Gives rank 0 the pieces of a bilinear form on cells and boundary facets. All of it is collective.
 
     Subdomains of one colour share no unknown, so they are assembled together. A term that does not separate
     is not returned. `rests` collects its pieces at the reference parameter, and then those of its envelope.
@@ -58,6 +58,8 @@ class TornAssembler(Assembler):
         The symmetric part of convection has the flux through a subdomain's faces as its row sums. That would
         make a piece indefinite, and cancels between neighbours, so it is left out.
         """
+        if self.numbering.comm.rank > 0:
+            return self.zero
         if not is_symmetric(matrix):
             matrix = matrix - scipy.sparse.diags_array((matrix.sum(axis=0) + matrix.sum(axis=1)) / 2)
         matrix = matrix.tocoo()

@@ -13,8 +13,8 @@ import numpy as np
 from rbocp.control.law import Derivative, Law, Response
 from rbocp.discrete.newton import Start, newton
 from rbocp.errors import ConvergenceError
-from rbocp.full.distribution import Distribution
 from rbocp.full.block_multigrid import BlockMultigrid
+from rbocp.full.distribution import Distribution
 
 # From a cold start the edge of the active set creeps, by a layer per step that thins with α. So α falls in
 # stages, by this factor each. The first has about this stiffness, at which a cold start takes few steps.

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +17,12 @@ from rbocp.discrete.operators import Operators
 from rbocp.errors import RbocpError
 from rbocp.full.eigenvalues import Matrix, Pencil, symmetric_part
 from rbocp.full.tearing import Pieces
+from rbocp.parallel import Holders
 from rbocp.parameters.box import ParameterValue, named
 from rbocp.parameters.probing import ALL_CORNERS, lowest_corner, probes
 from rbocp.parameters.theta import ThetaTable
 from rbocp.pointwise.coefficient import blame
+from rbocp.sharing import once, side_by_side
 
 logger = logging.getLogger(__name__)
 
@@ -71,7 +74,7 @@ class _Terms(NamedTuple):
 
 
 class Analysis:
-    """The eigenproblems of one problem against its inner product X, on one rank.
+    """The eigenproblems of one problem against its inner product X. The ranks of `comm` share them out.
 
     `default_product` says that X is the symmetric part of a at the reference parameter. `envelopes` are
     those of `Discretized`. `least` is a λ with X ≥ λ diag(X), if one is known already. `pencil` and
@@ -86,7 +89,9 @@ class Analysis:
         pencil: Pencil,
         pieces: Pieces | None = None,
         least: float | None = None,
+        comm: Holders = None,
     ) -> None:
+        self.comm = comm
         self.operators = operators
         self.envelopes = envelopes
         self.default_product = default_product
@@ -132,41 +137,42 @@ class Analysis:
         """Tell whether sign · term is positive semidefinite, up to round-off."""
         return self.pencil.is_semidefinite(sign * term, _times(sign, pieces), self._round_off(term))
 
+    def _sign(self, term: Matrix, pieces: Matrix | None) -> int:
+        """Return the sign of a semidefinite term, or 0."""
+        return next((sign for sign in (1, -1) if self._semidefinite(term, pieces, sign)), 0)
+
     def _ranges(
-        self, family: _Terms, sums_to_product: bool = False
+        self, family: _Terms, comm: Holders, sums_to_product: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return per term the ends of its Rayleigh quotient's range, and its sign: 0 if it is indefinite."""
         terms, pieces, theta = family
         signs = np.array(
-            [
-                next((sign for sign in (1, -1) if self._semidefinite(*term, sign)), 0)
-                for term in zip(terms, pieces, strict=True)
-            ]
+            side_by_side(comm, [partial(self._sign, *term) for term in zip(terms, pieces, strict=True)])
         )
         # What round-off may make of an eigenvalue that is zero.
         zeros = np.array([2 * self._round_off(term) / self.least for term in terms])
-        ranges = np.empty((2, len(terms)))
-        for q, term in enumerate(terms):
-            for side, sign in enumerate((-1, 1)):
-                matrix = sign * symmetric_part(term)
-                if signs[q] == -sign or abs(matrix).max() == 0:
-                    ranges[side, q] = sign * zeros[q]
-                    continue
-                # A unit vector gives an estimate for free. On a large mesh, a better one must be needed.
-                estimate = float((matrix.diagonal() / self.diagonal.diagonal()).max())
-                # If semidefinite terms sum to X, none exceeds X, and that needs no factorization.
-                is_part = sums_to_product and (signs * theta > 0).all()
-                is_free = self.pencil.is_large and signs[q] == sign and estimate >= zeros[q]
-                if not is_free:
-                    estimate = self.pencil.estimate(matrix)[0]
-                if is_part and estimate * abs(theta[q]) > 0.95:
-                    ranges[side, q] = sign * (1 + np.abs(theta) @ zeros) / abs(theta[q])
-                elif abs(estimate) < zeros[q] and self._semidefinite(term, pieces[q], -sign):
-                    ranges[side, q] = sign * zeros[q]
-                else:
-                    own = _times(sign, pieces[q])
-                    ranges[side, q] = sign * self.pencil.largest(matrix, own, None if is_free else estimate)
-        return ranges[0], ranges[1], signs
+        # If semidefinite terms sum to X, none exceeds X, and that needs no factorization.
+        are_parts = sums_to_product and (signs * theta > 0).all()
+
+        def top(q: int, sign: int) -> float:
+            """Bound the largest eigenvalue of a term, or of its negative."""
+            matrix = sign * symmetric_part(terms[q])
+            if signs[q] == -sign or abs(matrix).max() == 0:
+                return zeros[q]
+            # A unit vector gives an estimate for free. On a large mesh, a better one must be needed.
+            estimate = float((matrix.diagonal() / self.diagonal.diagonal()).max())
+            is_free = self.pencil.is_large and signs[q] == sign and estimate >= zeros[q]
+            if not is_free:
+                estimate = self.pencil.estimate(matrix)[0]
+            if are_parts and estimate * abs(theta[q]) > 0.95:
+                return (1 + np.abs(theta) @ zeros) / abs(theta[q])
+            if abs(estimate) < zeros[q] and self._semidefinite(terms[q], pieces[q], -sign):
+                return zeros[q]
+            return self.pencil.largest(matrix, _times(sign, pieces[q]), None if is_free else estimate)
+
+        tops = side_by_side(comm, [partial(top, q, sign) for sign in (-1, 1) for q in range(len(terms))])
+        negatives, high = np.reshape(tops, (2, len(terms)))
+        return -negatives, high, signs
 
     def _anchor(self, mu: np.ndarray) -> tuple[float, np.ndarray]:
         """Return a lower bound on β(μ), and each term's Rayleigh quotient at its eigenvector."""
@@ -185,10 +191,14 @@ class Analysis:
 
     def coercivity(self) -> RayleighBound:
         """Bound β(μ): by min-theta where that applies, and otherwise by the successive constraint method."""
+        terms = self._terms("stiffness")
+        ranges = self._ranges(terms, self.comm, self.default_product)
+        return once(self.comm, partial(self._anchored, terms, *ranges))
+
+    def _anchored(self, terms: _Terms, low: np.ndarray, high: np.ndarray, signs: np.ndarray) -> RayleighBound:
+        """Do `coercivity`, given the terms' `_ranges`. Each anchor depends on those before it."""
         operators = self.operators
         box = operators.box
-        terms = self._terms("stiffness")
-        low, high, signs = self._ranges(terms, self.default_product)
         values = [1 - self._slack if self.default_product else self._anchor(box.reference)[0]]
         bound = RayleighBound(low, high, terms.reference[None], np.array(values))
         if operators.stiffness.rest is not None:  # Where this bound fails, a certificate factors A(μ).
@@ -249,7 +259,7 @@ class Analysis:
             low = np.array([-(max(excess.max(), 0.0) + 2 * self._round_off(term)) / self.least])
             high = np.array([self.pencil.largest(term, terms.pieces[0])])
         else:
-            low, high, _ = self._ranges(terms)
+            low, high, _ = self._ranges(terms, None)
         top = (
             self.pencil.largest(self.operators.observation(self.reference), self._pieces_at_reference(terms))
             if len(theta) > 1
@@ -290,36 +300,41 @@ class Analysis:
         """Compute all other constants. `sobolev` is the matrix of the H¹ product."""
         operators = self.operators
         terms = self._terms("stiffness")
-        top = (
-            1 + self._slack
-            if self.default_product
-            else self.pencil.largest(
-                symmetric_part(operators.stiffness(self.reference)), self._pieces_at_reference(terms)
-            )
-        )
         sizes = np.max([np.abs(operators.table(mu)) for mu in probes(operators.box)], axis=0)
         # A coefficient that all but vanishes at the reference parameter is represented by its size.
         typical = np.where(
             np.abs(self.reference) > 1e-3 * sizes, self.reference, np.where(sizes > 0, sizes, 1.0)
         )
-        skew = [
-            self._skew_norm(*term) for term in zip(operators.stiffness.matrices(), terms.pieces, strict=False)
-        ]
+
+        def top() -> float:
+            if self.default_product:
+                return 1 + self._slack
+            matrix = symmetric_part(operators.stiffness(self.reference))
+            return self.pencil.largest(matrix, self._pieces_at_reference(terms))
+
+        def of_controls() -> tuple[np.ndarray, np.ndarray]:
+            envelopes = [channel.envelopes(operators.space.layout, typical) for channel in operators.channels]
+            further = [self.pencil.largest(envelope.matrix) for own in envelopes for envelope in own[1:]]
+            return self._envelopes([own[0] for own in envelopes]), np.array(further)
+
+        of_sobolev = partial(self.pencil.largest, sobolev, sobolev_pieces, steps=self.loose_steps)
+        separable = zip(operators.stiffness.matrices(), terms.pieces, strict=False)
+        tasks = [partial(self._skew_norm, *term) for term in separable]
+        observation, (envelopes, further), largest_sobolev, largest, *skew = side_by_side(
+            self.comm, [self._observation, of_controls, of_sobolev, top, *tasks]
+        )
         # An envelope bounds the skew part of its term too.
         skew += [norm for high in coercivity.high[len(skew) + 1 :: 2] for norm in (0.0, high)]
-        envelopes = [channel.envelopes(operators.space.layout, typical) for channel in operators.channels]
         return Stability(
             coercivity=coercivity,
             continuity=RayleighBound(
-                coercivity.low, coercivity.high, -coercivity.anchors[:1], np.array([-top])
+                coercivity.low, coercivity.high, -coercivity.anchors[:1], np.array([-largest])
             ),
             skew=np.array(skew),
-            observation=self._observation(),
+            observation=observation,
             typical=typical,
-            envelopes=self._envelopes([own[0] for own in envelopes]),
-            further_envelopes=np.array([self.pencil.largest(e.matrix) for own in envelopes for e in own[1:]]),
-            scalars=np.array(
-                [self.pencil.largest(sobolev, sobolev_pieces, steps=self.loose_steps) ** -0.5, self.least]
-            ),
+            envelopes=envelopes,
+            further_envelopes=further,
+            scalars=np.array([largest_sobolev**-0.5, self.least]),
             supplied=supplied,
         )

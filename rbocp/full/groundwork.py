@@ -4,6 +4,8 @@ That is the solver with the inner product X and, where a large 3D problem needs 
 matrices for tearing.py. Assembly is collective, so that need is decided here and not in an eigenproblem.
 """
 
+from functools import partial
+
 import numpy as np
 import ufl
 
@@ -15,15 +17,19 @@ from rbocp.forms.local_terms import Family
 from rbocp.forms.subdomains import Subdomains
 from rbocp.forms.torn_assembly import TornAssembler
 from rbocp.forms.tracking import Tracking
-from rbocp.full import eigenvalues
+from rbocp.full import eigenvalues, solvers
 from rbocp.full.dominance import MARGIN, Matrix
 from rbocp.full.eigenvalues import Pencil, symmetric_part
 from rbocp.full.tearing import Pieces, Tearing
-from rbocp.parallel import on_root
+from rbocp.parallel import nodes_of, on_root
+from rbocp.sharing import once
+
+# Each rank that shares in the eigenproblems needs its own solver with X, and there is seldom work for more.
+MAX_ANALYSTS = 8
 
 
 class Groundwork:
-    """Checks X, and keeps what that has taken for the eigenproblems. `pieces` are the same on all ranks."""
+    """Checks X, and keeps what that has taken for the eigenproblems. The ranks share the `pieces`."""
 
     def __init__(self, assembler: Assembler) -> None:
         self.geometry = assembler.geometry
@@ -34,7 +40,7 @@ class Groundwork:
         self.pieces: Pieces | None = None
         self._pencil: Pencil | None = None
         self._assembler: TornAssembler | None = None
-        self._stiffness: tuple[Family, list[Matrix]] = ({}, [])
+        self._stiffness: tuple[Family, list[Matrix]] = ({}, [])  # like all that it assembles, on rank 0 only
 
     def is_definite(self, inputs: Inputs, product: Matrix) -> bool:
         """Tell whether X, which is `product`, is positive definite by more than round-off. Collective."""
@@ -55,20 +61,30 @@ class Groundwork:
         self._assembler.rests = []
         observation = Tracking(self._assembler, inputs.observation).mass.separable, self._assembler.rests
         zero = self.pieces.tearing.zero
-        for name, (family, rests) in (("stiffness", self._stiffness), ("observation", observation)):
+
+        def in_order(name: str, family: Family, rests: list[Matrix]) -> list[Matrix]:
             matrix = getattr(operators, name)
             count = 2 * len(matrix.rest.terms) if matrix.rest else 0
             separable = [family.get(operators.table.thetas[index], zero) for index in matrix.thetas]
-            self.pieces.terms[name] = separable + (rests if len(rests) == count else [zero] * count)
+            return separable + (rests if len(rests) == count else [zero] * count)
+
+        for name, terms in (("stiffness", self._stiffness), ("observation", observation)):
+            self.pieces.terms[name] = once(self.comm, partial(in_order, name, *terms))
+        self._stiffness = ({}, [])
+        self._assembler.rests = []
 
     def _tear(self, inputs: Inputs) -> None:
         """Cut the mesh, and assemble the pieces of a and of X. Collective."""
-        subdomains = on_root(self.comm, lambda: Subdomains.of(self.space))
+        subdomains = once(self.comm, lambda: Subdomains.of(self.space))
         self._assembler = TornAssembler(self.geometry, subdomains)
         terms = self._stiffness = self._terms(inputs.a)
         if inputs.inner_product is not None:
             terms = self._terms(inputs.inner_product)
-        self.pieces = Pieces(Tearing(subdomains), symmetric_part(self._at_reference(*terms)), {})
+        self.pieces = once(
+            self.comm,
+            lambda: Pieces(Tearing(subdomains), symmetric_part(self._at_reference(*terms)), {}),
+            common=subdomains,
+        )
 
     def _terms(self, form: ufl.Form) -> tuple[Family, list[Matrix]]:
         """Return the pieces of a form's separable terms, and `TornAssembler.rests` for its others."""
@@ -84,7 +100,25 @@ class Groundwork:
 
     def pieces_of(self, form: ufl.Form) -> Matrix | None:
         """Return the pieces of a bilinear form at the reference parameter, if X has some. Collective."""
-        return None if self.pieces is None else self._at_reference(*self._terms(form))
+        if self.pieces is None:
+            return None
+        return once(self.comm, partial(self._at_reference, *self._terms(form)))
+
+    def analysts(self, product: Matrix) -> int:
+        """Return how many ranks should share the eigenproblems against X, which is `product`. Collective.
+
+        With dominance, or on a small mesh, they all take less time than a second solver with X would.
+        """
+        on_node = nodes_of(self.comm).own.size if self.comm.size > 1 else 1
+
+        def count() -> int:
+            pencil = self.pencil(product)
+            if not pencil.is_large or pencil.dominance is not None:
+                return 1
+            fitting = solvers.how_many_fit(product.nnz, self.space.dimension, direct=True)
+            return min(self.comm.size if fitting >= on_node else max(int(fitting), 1), MAX_ANALYSTS)
+
+        return on_root(self.comm, count)
 
     def pencil(self, product: Matrix) -> Pencil:
         """Return the eigenproblems against X. It is not collective, and any rank gets the same results."""

@@ -1,10 +1,10 @@
 """A parametrized optimal control problem, from UFL."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -12,9 +12,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from rbocp.certificates.certifier import Certifier, shared_tools
+from rbocp.certificates.certifier import Certifier
 from rbocp.certificates.comparison import Comparison
-from rbocp.certificates.stability import RayleighBound, Stability
 from rbocp.compilation_log import new_stretch
 from rbocp.control.channel import NONE
 from rbocp.discrete.identity import fingerprint
@@ -39,13 +38,15 @@ from rbocp.full.solvers import PetscSolver
 from rbocp.full.solving import FullSolver, release_dropped
 from rbocp.mesh.spaces import check_space, fixed_places
 from rbocp.model.solution import Field, OptimalControl, Solution, corners_of
-from rbocp.parallel import check_shared, guarded, on_root
+from rbocp.parallel import check_shared, guarded, on_first, on_root
 from rbocp.parameters.box import ParameterValue
 from rbocp.parameters.theta import ThetaTable
-from rbocp.sharing import side_by_side
+from rbocp.sharing import once
 from rbocp.threads import threads_for
 
 logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 
 def _listed(given: Any, kinds: tuple[type, ...], name: str, required: bool = False) -> list[Any]:
@@ -237,10 +238,14 @@ class Problem:
             self._supplied = _own_constants(constants, self._operators.table)
             self._default_product = inner_product is None
             self._check_and_share()
+            # The first is the least eigenvalue of X against its diagonal.
+            self._least, self._coercivity = self._analysed(lambda each: (each.least, each.coercivity()))
+            pieces = self._groundwork.pieces
+            on_root(self.comm, lambda: check_rests(self._operators, self._least_coercivity, pieces))
             self._solver = FullSolver(self._operators, numbering.owners, self.comm)
 
     def _check_and_share(self) -> None:
-        """Check the data and bound the coercivity, side by side. Leave one copy of the arrays per node."""
+        """Check the data, and leave one copy of the arrays per node."""
         operators = self._operators
 
         def checked() -> tuple[Operators, dict[str, Any], Any]:
@@ -252,26 +257,19 @@ class Problem:
             part for channel in operators.channels for part in vars(channel).values() if callable(part)
         )
         common = (operators.box, operators.table, operators.space, *functions)
-        shared, (self._least, self._coercivity) = side_by_side(
-            self.comm, [checked, self._analyse], common=common
-        )
-        copy, caches, self._envelopes = shared
+        copy, caches, self._envelopes = once(self.comm, checked, common)
         self._operators = copy.with_caches(caches)
-        on_root(
-            self.comm, lambda: check_rests(self._operators, self._least_coercivity, self._groundwork.pieces)
-        )
 
-    def _analysis(self, least: float | None = None) -> Analysis:
-        """Return the problem's eigenproblems, on this rank."""
-        pencil = self._groundwork.pencil(self._operators.product)
-        return Analysis(
-            self._operators, self._envelopes, self._default_product, pencil, self._groundwork.pieces, least
-        )
+    def _analysed(self, work: Callable[[Analysis], T], least: float | None = None) -> T:
+        """Do some work on the problem's eigenproblems, with as many ranks as help. Collective."""
+        operators, groundwork = self._operators, self._groundwork
 
-    def _analyse(self) -> tuple[float, RayleighBound]:
-        """Return the least eigenvalue of X against its diagonal, and the bound on the coercivity."""
-        analysis = self._analysis()
-        return analysis.least, analysis.coercivity()
+        def on_analysts(comm: MPI.Comm) -> T:
+            pencil = groundwork.pencil(operators.product)
+            parts = (operators, self._envelopes, self._default_product, pencil, groundwork.pieces)
+            return work(Analysis(*parts, least, comm))
+
+        return on_first(self.comm, groundwork.analysts(operators.product), on_analysts)
 
     def _least_coercivity(self, theta: np.ndarray) -> float:
         """Return a lower bound on the coercivity that needs no factorization. It may be negative."""
@@ -293,23 +291,14 @@ class Problem:
         terms = self._assembler.valid_form(form, "the H1 product")
         sobolev = at_reference(terms, self._assembler)
         pieces = self._groundwork.pieces_of(form)
-        operators = self._operators
-
-        def stability() -> Stability:
-            analysis = self._analysis(self._least)
-            self._groundwork.release()
-            return analysis.stability(
+        stability = self._analysed(
+            lambda analysis: analysis.stability(
                 self._coercivity, sobolev[: self.unknowns, : self.unknowns], self._supplied, pieces
-            )
-
-        if self.comm.size == 1:
-            return Certifier(operators, stability(), PetscSolver)
-        # What a build would compute on first use is made now, on different ranks, and shared.
-        _ = self._solver.crew_size
-        tools = shared_tools(operators, PetscSolver, self._least)
-        tasks = [self._solver.prepare, stability, *tools.values()]
-        _, constants, *made = side_by_side(self.comm, tasks, costs=[3, 3, 3, 1])
-        return Certifier(operators, constants, PetscSolver, dict(zip(tools, made, strict=True)))
+            ),
+            self._least,
+        )
+        self._groundwork.release()
+        return Certifier(self._operators, stability, PetscSolver)
 
     @property
     def unknowns(self) -> int:

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from rbocp.errors import ConvergenceError, RbocpError
 from rbocp.full.multigrid import Multigrid
 from rbocp.parallel import from_all, meet
+from rbocp.shared_memory import available_bytes
 
 PREFIX = "rbocp_"
 # By the mesh's dimension: up to which size PETSc's own factorization, with its quicker solves, beats MUMPS
@@ -28,6 +29,15 @@ MUMPS_CRAMPED = (-8, -9, -17, -20)
 PENALTY = 1e4
 # The packages whose transposed solves can be trusted. SuperLU_DIST solves with the matrix itself instead.
 TRANSPOSING = ("petsc", "mumps")
+# Roughly the bytes that a solve takes for each entry of its matrix, and in 3D with a factorization.
+BYTES_PER_ENTRY = 250
+WITH_FACTORS_IN_3D = 1500
+
+
+def how_many_fit(entries: int, dimension: int, direct: bool) -> float:
+    """Estimate how many solvers of a matrix with so many entries fit into half of the node's free memory."""
+    needed = entries * (WITH_FACTORS_IN_3D if direct and dimension == 3 else BYTES_PER_ENTRY)
+    return max(available_bytes() / 2 / needed, 1e-9)
 
 
 def _csr(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """Full solves of one problem, on as many ranks as make them faster. The solver is kept between parameters."""
 
 import math
-from contextlib import suppress
 from functools import cached_property
 
 from mpi4py import MPI
@@ -11,23 +10,18 @@ from petsc4py import PETSc
 
 from rbocp.discrete.newton import Optimum
 from rbocp.discrete.operators import Operators
-from rbocp.errors import RbocpError
 from rbocp.full import solvers
 from rbocp.full.distribution import Distribution
 from rbocp.full.solvers import PetscSolver
 from rbocp.full.subspace import workspace
 from rbocp.full.system import FullSystem
-from rbocp.parallel import collective, from_all, group_of, guarded, lasting, nodes_of, on_root
-from rbocp.shared_memory import available_bytes
+from rbocp.parallel import from_all, group_of, lasting, nodes_of, on_first, on_root
 
 # Multigrid gains from a further rank while each has this many unknowns.
 DISTRIBUTE_FROM = 15_000
 # By the mesh's dimension, how many times as many a factorization needs. Its back-substitutions are far slower
 # on several ranks than on one.
 FACTORED_NEEDS = {1: 1e9, 2: 50, 3: 2.5}
-# Roughly the bytes that a solve takes for each entry of A, and in 3D with a factorization.
-BYTES_PER_ENTRY = 250
-WITH_FACTORS_IN_3D = 1500
 
 
 def release_dropped(comm: MPI.Comm) -> None:
@@ -72,33 +66,21 @@ class FullSolver:
         comm = self.comm
         if self.crew_size == comm.size:
             return comm
-        dear = self.operators.space.dimension == 3 and self._is_direct()
-        needed = len(self.operators.stiffness.indices) * (WITH_FACTORS_IN_3D if dear else BYTES_PER_ENTRY)
-        fitting = max(available_bytes() / 2 / needed, 1e-9)
+        entries = len(self.operators.stiffness.indices)
+        fitting = solvers.how_many_fit(entries, self.operators.space.dimension, self._is_direct())
         size = max(from_all(comm, math.ceil(nodes_of(comm).own.size / fitting)))
         return group_of(comm, min(max(size, self.crew_size), comm.size))
-
-    def prepare(self) -> None:
-        """Do the work that only a first solve has, if rank 0 solves alone. Only that rank calls this."""
-        if self.crew_size == 1 and self.linear is None:
-            with suppress(RbocpError):  # The solve will say so.
-                self._system(MPI.COMM_SELF, self.operators.reference).solver.solve(
-                    np.zeros(self.operators.size)
-                )
 
     def solve(self, theta: np.ndarray, max_steps: int, group: MPI.Comm | None = None) -> Optimum:
         """Return the solution for these coefficients, on all ranks or all of one of the `groups`."""
         comm = group or self.comm
-        size = min(self.crew_size, comm.size)
-        crew = group_of(comm, size)
-        optimum = None
-        with collective(comm):
-            if comm.rank < size:
-                with guarded(crew):
-                    if size > 1:
-                        release_dropped(crew)
-                    optimum = self._system(crew, theta).solve(max_steps)
-        return optimum if size == comm.size else comm.bcast(optimum)  # type: ignore[return-value]
+
+        def on_crew(crew: MPI.Comm) -> Optimum:
+            if crew.size > 1:
+                release_dropped(crew)
+            return self._system(crew, theta).solve(max_steps)
+
+        return on_first(comm, min(self.crew_size, comm.size), on_crew)
 
     def _system(self, crew: MPI.Comm, theta: np.ndarray) -> FullSystem:
         """Return the optimality system, with A(μ) in its solver. A rank is always in the same crew."""

@@ -25,7 +25,7 @@ from rbocp.full.seminorm import Direction, Seminorm
 from rbocp.full.solvers import PetscSolver, parallel_package
 from rbocp.full.subspace import Step, Subspace
 from rbocp.full.verification import check_residuals
-from rbocp.parallel import guarded
+from rbocp.parallel import guarded, on_root
 
 # The relative accuracy of a Newton step, without and with the block system. Rough steps waste no directions.
 FORCING = 0.5
@@ -136,7 +136,8 @@ class FullSystem:
         tracking = self.dot(y, self._everywhere(self.M @ y[self.observed]) / 2 - self.m)
         cost = tracking + float(distribution.operators.offset(self.theta)) + response.penalty
         optimum = Optimum(distribution.gather(y), distribution.gather(p), cost, steps)
-        check_residuals(
+        check = partial(
+            check_residuals,
             distribution.operators,
             self.theta,
             optimum,
@@ -144,6 +145,7 @@ class FullSystem:
             iterate=distribution.gather(self._everywhere(self.y)),
             solver_tolerance=self.solver.tolerance,
         )
+        on_root(distribution.comm, check)
         return optimum
 
     def _run_newton(self, p: np.ndarray, max_steps: int) -> tuple[np.ndarray, Response, np.ndarray, int]:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from rbocp.certificates.printing import upward
@@ -15,10 +17,11 @@ from rbocp.discrete.newton import check_max_iterations
 from rbocp.discrete.outputs import QUANTITIES
 from rbocp.discrete.solution import DiscreteSolution
 from rbocp.errors import RbocpError
-from rbocp.full.problem import Problem, certifier_of, operators_of
+from rbocp.full.problem import Problem, certifier_of, operators_of, solve_on, solver_of
 from rbocp.model.contents import ModelContents
 from rbocp.model.history import Iteration, StopReason
 from rbocp.model.reduced_model import ReducedModel
+from rbocp.model.solution import discrete_of
 from rbocp.offline.diagnosis import cause_of_stagnation, neglected_errors
 from rbocp.offline.findings import Verdict
 from rbocp.offline.interpolating import Interpolator
@@ -75,6 +78,7 @@ class Builder:
         self.problem = problem
         self.operators = operators_of(problem)
         self.max_iterations = max_iterations
+        self._ahead: dict[int, DiscreteSolution] = {}
         with collective(problem.comm):
             self.tolerances = Tolerances.checked(tol, tolerances, self.operators.outputs.names)
             self.tol = self.tolerances.values[0]
@@ -111,6 +115,20 @@ class Builder:
         """The basis as it is now."""
         return self.contents.reduced.basis
 
+    def solve_ahead(self) -> None:
+        """Solve at the first training point now, if the idle ranks can then make the certificates' tools."""
+        problem, mu = self.problem, self.training.points[0]
+        if solver_of(problem).crew_size == 1 < problem.comm.size:
+            optimum = certifier_of(problem).make_tools(
+                problem.comm, lambda: solve_on(problem, MPI.COMM_SELF, mu).optimum
+            )
+            value = problem.parameters.value(mu)
+            self._ahead[0] = DiscreteSolution(self.operators, value, self.operators.theta(value), optimum)
+
+    def snapshot(self, index: int) -> DiscreteSolution:
+        """Return the full solution at a training point."""
+        return self._ahead.pop(index, None) or discrete_of(self.problem.solve(self.training.points[index]))
+
     def start(
         self,
         vectors: np.ndarray | None = None,
@@ -118,6 +136,8 @@ class Builder:
         history: tuple[Iteration, ...] = (),
     ) -> None:
         """Begin with an empty model, or with these parts of an earlier one."""
+        if self.problem.comm.size > 1:
+            certifier_of(self.problem).make_tools(self.problem.comm)
         starts = np.zeros((0, len(self.problem.parameters))) if starts is None else starts
         reduced = ReducedProblem(Basis.of(self.operators, vectors, self.problem.comm), starts)
         self.contents = self.interpolator.applied(ModelContents(reduced, certifier_of(self.problem), history))

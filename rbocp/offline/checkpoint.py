@@ -110,6 +110,7 @@ def resume(builder: Builder, path: str | os.PathLike[str]) -> Verdict | None:
     check_storable(builder.operators)
     saved = once(builder.problem.comm, lambda: _read(path, builder))
     if saved is None:
+        builder.solve_ahead()
         builder.start()
         return None
     if saved.interpolations is not None:

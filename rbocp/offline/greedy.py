@@ -9,7 +9,6 @@ import numpy as np
 from rbocp.full.problem import Problem
 from rbocp.model.history import StopReason
 from rbocp.model.reduced_model import ReducedModel
-from rbocp.model.solution import discrete_of
 from rbocp.offline.builder import Builder, working_on
 from rbocp.offline.checkpoint import resume, save
 from rbocp.offline.findings import Verdict
@@ -110,7 +109,7 @@ def greedy(
         verdict = _start(builder, checkpoint)
         while (reason := _reason_to_stop(builder, verdict)) is None:
             assert verdict.candidate is not None
-            snapshot = discrete_of(problem.solve(builder.training.points[verdict.candidate]))
+            snapshot = builder.snapshot(verdict.candidate)
             builder.training.status[verdict.candidate] = SPENT
             grown = builder.extend([snapshot.state, snapshot.adjoint])
             if not (builder.interpolate(snapshot) or grown) and builder.model.history:
@@ -133,6 +132,7 @@ def _start(builder: Builder, checkpoint: str | os.PathLike[str] | None) -> Verdi
     """Set up the first model, empty or from a checkpoint, and return the verdict on it."""
     verdict = None
     if checkpoint is None:
+        builder.solve_ahead()
         builder.start()
     else:
         verdict = resume(builder, checkpoint)

@@ -133,7 +133,7 @@ def iterative(folder):
     found = {"pod": answers(model), "loaded": answers(rbocp.load(f"{folder}/model.npz", comm=world))}
     costs = rbocp.validate(problem, model, samples).cost[0]
     np.testing.assert_allclose(costs, [problem.solve(mu).cost for mu in samples], rtol=1e-10)
-    with mock.patch.object(solving, "available_bytes", lambda: 0):
+    with mock.patch.object(solvers, "available_bytes", lambda: 0):
         assert problem._solver.groups().size == world.size
 
     # An error in one group reaches all ranks, which can then go on.
