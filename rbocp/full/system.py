@@ -125,10 +125,7 @@ class FullSystem:
             system.destroy()
         self.y = system.y[self.observed]
         response = self.respond(p, False)
-        # The control's own state is so near that a rough solve for the difference gives all its digits.
-        residual = distribution.summed(self.f + response.load - system.A @ system.y)
-        y = system.y + distribution.spread(self.solver.solve(residual, rtol=1e-8))
-        return self._checked(p, response, y, steps)
+        return self._checked(p, response, self._solve(self.f + response.load), steps)
 
     def _checked(self, p: np.ndarray, response: Response, y: np.ndarray, steps: int) -> Optimum:
         """Return the whole solution for an adjoint and its control's state, if it meets the equations."""

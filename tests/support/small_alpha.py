@@ -3,11 +3,10 @@
 from unittest import mock
 
 import ufl
-from petsc4py import PETSc
 from plates import Plate
 
 from rbocp import Actuators, Control, Observation
-from rbocp.full import levels, solving
+from rbocp.full import levels, solvers, solving
 from rbocp.full.block_multigrid import BlockMultigrid
 from rbocp.full.solvers import PetscSolver
 
@@ -19,6 +18,7 @@ def variants(plate):
     y, v, dx, ds, number = plate.y, plate.v, plate.dx, plate.ds, plate.number
     diffusion = plate.k * plate.flux * dx()
     wave = Observation(plate.function(lambda x: (x[0] - 0.3) * x[1]), dx())
+    ramp = plate.function(lambda x: 0.5 - x[0] * x[1])
     positive = Control(dx(), lower=0)
     return {
         "bound": {"control": positive},
@@ -30,6 +30,7 @@ def variants(plate):
         "sparse": {"control": Control(dx(), sparsity=1e-4), "observation": wave},
         "both kinds": {"control": [Control(dx("left"), lower=0), Actuators([v * dx("right")])]},
         "gradient": {"control": positive, "observation": Observation(1.0, dx(), of=ufl.grad(y)[0])},
+        "slope": {"control": positive, "observation": Observation(ramp, dx(), of=ufl.grad(y)[0])},
         "penalty": {"a": diffusion + number(1e20) * y * v * ds(), "bcs": [], "control": positive},
         "units": {"a": number(1e-15) * diffusion, "control": Control(dx(), lower=0, gain=1e-15)},
     }
@@ -45,7 +46,7 @@ def solve_with_gamg(problem, **keywords):
         cycles.append(self.ksp.getIterationNumber() + 1)
         return step
 
-    options = PETSc.Options()
+    options = solvers.PETSc.Options()
     options["rbocp_pc_type"] = "gamg"
     try:
         with (
