@@ -42,13 +42,15 @@ def block(dimension: str, n: int, alpha: float = 1e-2) -> rbocp.Problem:
     )
 
 
-def _built(dimension: str, n: int, tol: float) -> tuple[rbocp.Problem, rbocp.ReducedModel, Figures]:
-    """Run the default greedy on the paper's training set. The time includes the mesh and the set-up."""
+def _built(
+    dimension: str, n: int, tol: float, points: int = 100
+) -> tuple[rbocp.Problem, rbocp.ReducedModel, Figures]:
+    """Run the default greedy on a grid of training points. The time includes the mesh and the set-up."""
     WORLD.barrier()
     start = time.perf_counter()
     problem = block(dimension, n)
     stated = time.perf_counter() - start
-    model = rbocp.greedy(problem, thermal_block.TRAINING, tol=tol)
+    model = rbocp.greedy(problem, problem.parameters.grid(points), tol=tol)
     assert model.stop_reason == "tolerance"
     figures = {"time": time.perf_counter() - start, "stated": stated, "iterations": model.iterations}
     return problem, model, figures | {"unknowns": problem.unknowns}
@@ -59,13 +61,13 @@ def _warm_up(dimension: str) -> None:
     _built(dimension, 40 if dimension == "2" else 8, 1e-4)
 
 
-def build(dimension: str, n: str, tol: str, watched: str = "") -> Figures:
+def build(dimension: str, n: str, tol: str, points: str, watched: str = "") -> Figures:
     """Time a build. If it is `watched`, which slows it, give the ranks' peak above their idle memory."""
     _warm_up(dimension)
     processes = WORLD.allgather(os.getpid())
     with ExitStack() as stack:
         used = stack.enter_context(watching(processes)) if watched and WORLD.rank == 0 else {}
-        figures = _built(dimension, int(n), float(tol))[2]
+        figures = _built(dimension, int(n), float(tol), int(points))[2]
     return figures | ({"memory": used["peak"] - used["idle"]} if used else {})
 
 

@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -121,20 +122,32 @@ def ranks() -> None:
 
 def node() -> None:
     """Report time and memory of whole builds on several ranks. One and two ranks take turns."""
-    for arguments, rounds in (((2, 500, 1e-6), 3), ((3, 50, 1e-4), 1)):
-        pairs = [[measure("build", *arguments, ranks=ranks) for ranks in (1, 2)] for _ in range(rounds)]
-        for one, two in pairs:
-            name = f"{arguments[0]}D, {one['unknowns']:,} unknowns"
+    cases = {(2, 500, 1e-6, 100): 3, (2, 500, 1e-6, 1000): 1, (3, 50, 1e-4, 100): 1}
+    for arguments, rounds in cases.items():
+        for _ in range(rounds):
+            one, two = (measure("build", *arguments, ranks=ranks) for ranks in (1, 2))
+            name = f"{arguments[0]}D, {one['unknowns']:,} unknowns, {arguments[3]} points"
             report(f"{name}, 1 rank", one["time"], f"{one['stated']:.1f} s to state the problem")
             remark = f"{two['stated']:.1f} s; {one['time'] / two['time']:.2f} times faster"
-            report(f"{name}, 2 ranks", two["time"], remark)
-        used = {
-            ranks: measure("build", *arguments, "watched", ranks=ranks, MPIR_CVAR_ENABLE_HEAVY_YIELD="1")
-            for ranks in (1, 2, 4)
-        }
-        for ranks, t in used.items():
-            ratio = t["memory"] / used[1]["memory"]
-            print(f"  memory on {ranks} rank(s): {t['memory'] / 1e9:.2f} GB, {ratio:.2f} times", flush=True)
+            report("  2 ranks", two["time"], remark)
+            if rounds > 1:  # The cores share the memory's bandwidth, so this is the most that two can gain.
+                with ThreadPoolExecutor() as pool:
+                    both = [pool.submit(measure, "build", *arguments) for _ in range(2)]
+                time = max(each.result()["time"] for each in both)
+                report("  two serial builds at once", time, f"{2 * one['time'] / time:.2f} times faster")
+        if arguments[3] == 100:
+            _memory_by_ranks(arguments)
+
+
+def _memory_by_ranks(arguments: tuple[object, ...]) -> None:
+    """Report the peak memory of a build on 1, 2 and 4 ranks."""
+    used = {
+        ranks: measure("build", *arguments, "watched", ranks=ranks, MPIR_CVAR_ENABLE_HEAVY_YIELD="1")
+        for ranks in (1, 2, 4)
+    }
+    for ranks, t in used.items():
+        ratio = t["memory"] / used[1]["memory"]
+        print(f"  memory on {ranks} rank(s): {t['memory'] / 1e9:.2f} GB, {ratio:.2f} times", flush=True)
 
 
 def size() -> None:
