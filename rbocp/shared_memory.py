@@ -23,6 +23,9 @@ import numpy as np
 FOLDER = "/dev/shm"
 # This much of the folder stays free. MPI keeps its own buffers there, and crashes if they cannot grow.
 SPARE_BYTES = 32_000_000
+# By their numbers in `mallopt`, the GNU C library's limits on free bytes at the heap's end, and on a block
+# in the heap. The second is the value that it would reach by itself.
+HEAP_LIMITS = {-1: 2**28, -3: 2**25}
 
 
 @cache
@@ -111,7 +114,24 @@ def available_bytes() -> float:
     return available
 
 
+def _has_gnu_heap() -> bool:
+    """Tell whether the C library is GNU's."""
+    return sys.platform == "linux" and hasattr(_libc(), "malloc_trim")
+
+
 def return_freed_memory() -> None:
     """Give the system back what this process has freed. The GNU C library keeps it otherwise."""
-    if sys.platform == "linux" and hasattr(_libc(), "malloc_trim"):
+    if _has_gnu_heap():
         _libc().malloc_trim(0)
+
+
+@cache
+def keep_working_memory() -> None:
+    """Let the heap keep room for a certificate's vectors.
+
+    A rank whose lasting arrays are all shared has little else there. It would give that room back after each
+    step, and fetch it page by page for the next, which costs a quarter of its time.
+    """
+    if _has_gnu_heap() and not any(name.startswith("MALLOC_") for name in os.environ):
+        for limit, value in HEAP_LIMITS.items():
+            _libc().mallopt(limit, value)

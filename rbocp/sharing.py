@@ -144,6 +144,7 @@ def _warned() -> list[str]:
 
 def _through_files(comm: MPI.Comm, source: int, size: int, pieces: Pieces, file: BinaryIO) -> np.ndarray:
     """Do `_spread`, given the file of this rank's node."""
+    shared_memory.keep_working_memory()
     nodes = nodes_of(comm)
     for offset, piece in pieces:
         file.seek(offset)

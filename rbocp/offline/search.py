@@ -13,6 +13,7 @@ import numpy as np
 
 from rbocp.certificates.certificate import Certificate
 from rbocp.certificates.goals import Goal
+from rbocp.certificates.lanes import TOGETHER
 from rbocp.certificates.registry import Bound, bound_named
 from rbocp.errors import ConvergenceError
 from rbocp.model.reduced_model import ReducedModel, contents_of, in_batches
@@ -120,6 +121,8 @@ class Search:
             waiting = waiting[~np.isin(waiting, found.indices)]
             # A new snapshot makes all these bounds void, so batches grow only as a success becomes likely.
             size = max(len(found.indices) // 3, ENCLOSED) if stop_at_candidate else SHARED_TOGETHER
+            if model.unknowns > LARGE_MESH:  # Then two ranks get equal shares, which fill their passes.
+                size += -size % (2 * TOGETHER)
             # Neighbours read the same parts of the cluster tree, so they go one after the other.
             found = self._evaluate(model, np.sort(waiting[: min(size, SHARED_TOGETHER)]), self.bound, found)
             self._remember(found)
