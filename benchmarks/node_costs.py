@@ -6,11 +6,13 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 from unittest import mock
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx.mesh import create_unit_cube
 from memory import watching
@@ -18,18 +20,18 @@ from timing import Figures, interleaved, seconds
 
 import rbocp
 from rbocp.certificates import krylov
-from rbocp.full.problem import certifier_of
+from rbocp.parallel import meet
 from rbocp.problems import graetz_flow, thermal_block
 
 WORLD = MPI.COMM_WORLD
 
 
-def block(dimension: str, n: int, alpha: float = 1e-2) -> rbocp.Problem:
+def block(dimension: str, n: int, alpha: float = 1e-2, comm: MPI.Comm = WORLD) -> rbocp.Problem:
     """Return the thermal block in two or three dimensions."""
     if dimension == "2":
-        return thermal_block.problem(n=n, alpha=alpha)
+        return thermal_block.problem(comm, n=n, alpha=alpha)
     halves = {"left": lambda x: x[0] < 0.5, "right": lambda x: x[0] >= 0.5}
-    cube = rbocp.Domain(create_unit_cube(WORLD, n, n, n), cells=halves)
+    cube = rbocp.Domain(create_unit_cube(comm, n, n, n), cells=halves)
     flux = ufl.dot(ufl.grad(ufl.TrialFunction(cube.space)), ufl.grad(ufl.TestFunction(cube.space)))
     k = rbocp.Parameter(cube.mesh, "conductivity", 0.5, 3.0, scale="log", reference=1.0)
     return rbocp.Problem(
@@ -85,18 +87,29 @@ def size(dimension: str, n: str, tol: str) -> Figures:
     return figures | interleaved(problem.parameters, jobs, 2)
 
 
+def _by_ranks(work: Callable[[rbocp.Problem, int], object], make: Callable[..., Any], rounds: int) -> Figures:
+    """Time some work on a problem, by rank 0 alone and by all ranks in turn. The first round warms up."""
+    problems = {"alone": make(MPI.COMM_SELF) if WORLD.rank == 0 else None, "together": make(WORLD)}
+    times: dict[str, list[float]] = {name: [] for name in problems}
+    for seed in range(rounds + 1):
+        for name, problem in problems.items():
+            meet(WORLD)
+            times[name].append(0.0 if problem is None else seconds(partial(work, problem), [seed]))
+    return {name: float(np.median(each[1:])) for name, each in times.items()}
+
+
 def full_solves() -> Figures:
-    """Time full solves of three problems, and a POD."""
-    graetz = graetz_flow.problem()
-    figures = interleaved(graetz.parameters, {"graetz": (graetz.solve, 10)})
+    """Time full solves of several problems, and a POD, on one rank and on all."""
+
+    def solves(count: int, problem: rbocp.Problem, seed: int) -> object:
+        return [problem.solve(mu).cost for mu in problem.parameters.random(count, seed=seed)]
+
+    figures = {"10 Graetz solves": _by_ranks(partial(solves, 10), graetz_flow.problem, 15)}
     for dimension, n in (("2", 600), ("3", 36), ("3", 44), ("3", 50)):
-        problem = block(dimension, n)
-        problem.solve(1.0)
-        figures[f"{dimension}D, {problem.unknowns:,} unknowns"] = seconds(problem.solve, [0.7, 1.3, 2.0])
-    problem = block("2", 200)
-    certifier_of(problem)
-    figures["POD of 40 snapshots"] = seconds(
-        lambda grid: rbocp.pod(problem, grid), [problem.parameters.grid(40)]
+        name = f"{dimension}D, {(n - 1) ** int(dimension):,} unknowns"
+        figures[name] = _by_ranks(partial(solves, 1), partial(block, dimension, n, 1e-2), 3)
+    figures["POD of 40 snapshots"] = _by_ranks(
+        lambda problem, _: rbocp.pod(problem, problem.parameters.grid(40)), partial(block, "2", 200, 1e-2), 3
     )
     return figures
 

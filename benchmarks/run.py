@@ -114,10 +114,9 @@ def ranks() -> None:
     t = measure("sweep", ranks=2)
     report("Graetz sweep, 1 rank", t["alone"])
     report("Graetz sweep, 2 ranks", t["shared"], f"{t['alone'] / t['shared']:.2f} times faster")
-    one, two = measure("full_solves"), measure("full_solves", ranks=2)
-    for name in one:
-        report(f"{name}, 1 rank", one[name])
-        report(f"{name}, 2 ranks", two[name], f"{one[name] / two[name]:.2f} times faster")
+    for name, t in measure("full_solves", ranks=2).items():
+        report(f"{name}, 1 rank", t["alone"])
+        report("  2 ranks", t["together"], f"{t['alone'] / t['together']:.2f} times faster")
 
 
 def node() -> None:
