@@ -69,7 +69,9 @@ class FullSolver:
         entries = len(self.operators.stiffness.indices)
         fitting = solvers.how_many_fit(entries, self.operators.space.dimension, self._is_direct())
         size = max(from_all(comm, math.ceil(nodes_of(comm).own.size / fitting)))
-        return group_of(comm, min(max(size, self.crew_size), comm.size))
+        # Whole crews, so that a rank keeps its partners when the free memory changes.
+        crews = max(math.ceil(size / self.crew_size), 1)
+        return group_of(comm, min(crews * self.crew_size, comm.size))
 
     def solve(self, theta: np.ndarray, max_steps: int, group: MPI.Comm | None = None) -> Optimum:
         """Return the solution for these coefficients, on all ranks or all of one of the `groups`."""

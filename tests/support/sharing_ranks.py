@@ -135,6 +135,8 @@ def iterative(folder):
     np.testing.assert_allclose(costs, [problem.solve(mu).cost for mu in samples], rtol=1e-10)
     with mock.patch.object(solvers, "available_bytes", lambda: 0):
         assert problem._solver.groups().size == world.size
+        # The groups have changed, but the solvers of the ranks still fit together.
+        np.testing.assert_allclose(rbocp.validate(problem, model, samples).cost[0], costs, rtol=1e-10)
 
     # An error in one group reaches all ranks, which can then go on.
     system = problem._solver._system
