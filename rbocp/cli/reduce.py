@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import rbocp
+from rbocp.certificates.printing import upward
 from rbocp.cli import console, output, problem_file, ranks, samples
 from rbocp.errors import RbocpError
 
@@ -85,7 +86,7 @@ def _report(model: rbocp.ReducedModel) -> str:
     snapshot = f", snapshot at {last.mu}" if last.mu is not None and len(last.mu) else ""
     found = "" if last.complete else "found "
     return (
-        f"iteration {model.iterations}: largest bound {found}{last.bound:.2e}, "
+        f"iteration {model.iterations}: largest bound {found}{upward(last.bound)}, "
         f"dimension {last.dimension}, {last.time:.1f} s{snapshot}"
     )
 

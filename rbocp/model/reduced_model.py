@@ -27,7 +27,7 @@ from rbocp.model.solution import Solution, discrete_of
 from rbocp.model.storage import read_model, write_model
 from rbocp.model.sweep import Sweep
 from rbocp.model.sweeping import BATCH, Sweeper
-from rbocp.parallel import Holders, collective, lasting, on_root
+from rbocp.parallel import Holders, collective, from_all, lasting, on_root
 from rbocp.parameters.box import Box
 from rbocp.parameters.tables import sample_table
 from rbocp.reduced.basis import Basis
@@ -423,8 +423,8 @@ def load(path: str | PathLike[str], *, comm: Holders = None) -> ReducedModel:
     path : str or path-like
         A file that `ReducedModel.save` or a checkpoint of `greedy` wrote, in this or an earlier release.
     comm : mpi4py.MPI.Comm, optional
-        Ranks that all make this call. Rank 0 then reads the file, and the ranks of each node share one copy
-        of the model. By default each process reads and holds its own.
+        Ranks that all make this call, with the same path. Rank 0 then reads the file, and the ranks of each
+        node share one copy. By default each process reads and holds its own.
 
     Returns
     -------
@@ -434,7 +434,7 @@ def load(path: str | PathLike[str], *, comm: Holders = None) -> ReducedModel:
     Raises
     ------
     RbocpError
-        If the file is missing, is damaged, or has a newer format.
+        If the file is missing, is damaged, or has a newer format, or if the ranks of `comm` name several.
 
     Examples
     --------
@@ -447,6 +447,10 @@ def load(path: str | PathLike[str], *, comm: Holders = None) -> ReducedModel:
     _check_comm(comm)
     if comm is None or comm.size == 1:
         return ReducedModel(read_model(path))
+    if len(set(from_all(comm, str(path)))) > 1:
+        raise RbocpError(
+            "the path differs between ranks, but `comm` makes them share one model; leave it out"
+        )
 
     def read() -> tuple[ModelContents, dict[str, Any], str]:
         contents = read_model(path)

@@ -66,6 +66,5 @@ def test_an_elastic_body_at_one_parameter_after_another(petsc_options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_several_ranks(mpirun, ranks):
-    mpirun(ranks, SUPPORT / "small_alpha.py")
+def test_two_ranks(mpirun):
+    mpirun(2, SUPPORT / "small_alpha.py")

@@ -149,6 +149,9 @@ def iterative(folder):
             rbocp.validate(problem, model, samples)
     with pytest.raises(rbocp.RbocpError, match="no such file"):
         rbocp.load(f"{folder}/missing.npz", comm=world)
+    if world.size > 1:
+        with pytest.raises(rbocp.RbocpError, match="path differs between ranks"):
+            rbocp.load(f"{folder}/{world.rank}.npz", comm=world)
     found["pod"]["numbers"] += [*costs, problem.solve(samples[0]).cost]
     return {"models": found, "node": nodes_of(world).of_rank[world.rank]}
 
