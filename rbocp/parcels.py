@@ -29,7 +29,9 @@ class _Slot(NamedTuple):
         """Return the array, as a view of those bytes."""
         dtype = np.dtype(self.dtype)
         own = memory[self.offset : self.offset + math.prod(self.shape) * dtype.itemsize]
-        return own.view(dtype).reshape(self.shape, order=self.order)
+        # It must not look like a slice of something larger. SciPy would copy it into each new sparse matrix,
+        # and a transpose would then share its indices but not its entries.
+        return np.frombuffer(own.data, dtype).reshape(self.shape, order=self.order)
 
 
 class Parcel(NamedTuple):
@@ -61,20 +63,28 @@ def _part_at(value: Any, path: Path) -> Any:
 
 
 class _Packer(pickle.Pickler):
-    """Writes a number in place of a large array, and a path in place of a part of `common`."""
+    """Writes a number in place of a large array, and a path in place of a part of `common`.
+
+    Equal views of the same memory arrive as one array, whatever their size. A sparse matrix and its transpose
+    rely on that: SciPy sorts their entries in place, which must move the indices of both.
+    """
 
     def __init__(self, file: io.BytesIO, common: Any) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self.paths = {id(part): path for path, part in parts_of(common)}
-        self.numbers: dict[tuple[Any, ...], int] = {}  # Equal views of the same memory count as one array.
+        self.numbers: dict[tuple[Any, ...], int] = {}  # of the large arrays, by their view
         self.arrays: list[np.ndarray] = []
+        self.small: dict[tuple[Any, ...], np.ndarray] = {}  # the first small array of each view
 
-    def persistent_id(self, obj: Any) -> Path | int | None:
+    def persistent_id(self, obj: Any) -> Path | int | list[np.ndarray] | None:
         if id(obj) in self.paths:
             return self.paths[id(obj)]
-        if type(obj) is not np.ndarray or obj.dtype.kind not in "biuf" or obj.nbytes < LARGE_BYTES:
+        if type(obj) is not np.ndarray or obj.dtype.kind not in "biuf":
             return None
         view = obj.ctypes.data, obj.dtype.str, obj.shape, obj.strides
+        if obj.nbytes < LARGE_BYTES:
+            first = self.small.setdefault(view, obj)
+            return None if first is obj else [first]
         if view not in self.numbers:
             self.numbers[view] = len(self.arrays)
             self.arrays.append(obj)
@@ -89,7 +99,9 @@ class _Unpacker(pickle.Unpickler):
         self.arrays = arrays
         self.common = common
 
-    def persistent_load(self, pid: Path | int) -> Any:
+    def persistent_load(self, pid: Path | int | list[np.ndarray]) -> Any:
+        if isinstance(pid, list):
+            return pid[0]
         return self.arrays[pid] if isinstance(pid, int) else _part_at(self.common, pid)
 
 

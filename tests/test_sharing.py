@@ -38,6 +38,20 @@ def sent(value, common=None, theirs=None):
     return parcels.unpack(parcel, memory, theirs), memory
 
 
+@pytest.mark.parametrize("entries", [100, 3000, 10_000])
+@pytest.mark.parametrize("transposed_first", [False, True])
+def test_a_transpose_stays_right_when_scipy_sorts_a_matrix_in_place(entries, transposed_first):
+    """With 3,000 entries, the values are a large array and the indices a small one."""
+    values, columns = np.arange(1.0, entries + 1), np.arange(entries, dtype=np.int32)[::-1].copy()
+    matrix = scipy.sparse.csr_array((values, columns, np.array([0, entries], np.int32)))
+    expected = matrix.toarray().T
+    (copy, transposed, _), _ = sent((matrix, matrix.T, np.ones(100_000)))
+    transposed = transposed if transposed_first else copy.T
+    copy.sort_indices()
+    assert np.shares_memory(copy.data, transposed.data)
+    np.testing.assert_array_equal(transposed.toarray(), expected)
+
+
 def test_large_arrays_travel_apart_and_keep_their_layout():
     whole = np.random.default_rng(0).random((300, 70))
     arrays = [whole, whole[:], whole.T, whole[::2, 1:], whole > 0.5, (9 * whole).astype(np.uint16), whole[0]]
