@@ -8,16 +8,11 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from rbocp.full.distribution import Distribution
+from rbocp.full.multigrid import rows_of
 from rbocp.parallel import from_all, meet
 
 # A level with at most this many unknowns is cheap to factor, so none below it is used.
 COARSEST = 500
-
-
-def _rows_of(mat: Any) -> csr_array:
-    """Return this rank's rows of a PETSc matrix."""
-    indptr, indices, data = mat.getValuesCSR()
-    return csr_array((data, indices, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
 
 
 class Levels:
@@ -44,7 +39,7 @@ class Levels:
             interpolation = gamg.getMGInterpolation(level)
             if interpolation.getSize()[0] <= COARSEST:
                 break
-            rows, columns = _rows_of(interpolation), interpolation.getLocalSize()[1]
+            rows, columns = rows_of(interpolation), interpolation.getLocalSize()[1]
             if len(self._maps) == 1:
                 rows.data /= self.scaling.repeat(np.diff(rows.indptr))
             self._maps.append(self._matrix(rows, columns))
@@ -69,7 +64,7 @@ class Levels:
             meet(self.comm)
             finer, mat = mat, mat.ptap(interpolation)
             finer.destroy()
-            levels.append(_rows_of(mat))
+            levels.append(rows_of(mat))
         mat.destroy()
         return levels
 

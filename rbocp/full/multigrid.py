@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from rbocp.errors import ConvergenceError
 
 
-def _copied(mat: Any) -> scipy.sparse.csr_array:
-    """Return a serial PETSc matrix as SciPy's, with PETSc's type of indices."""
+def rows_of(mat: Any) -> scipy.sparse.csr_array:
+    """Return a copy of this rank's rows of a PETSc matrix."""
     indptr, indices, data = mat.getValuesCSR()
-    return scipy.sparse.csr_array((data, indices, indptr), shape=mat.getSize())
+    return scipy.sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
 
 
 def _wrapped(matrix: scipy.sparse.csr_array) -> Any:
@@ -48,8 +48,8 @@ class Multigrid:
         """Take the levels of a multigrid preconditioner for a matrix times `scale`."""
         pc.setUp()
         levels = range(pc.getMGLevels())
-        matrices = [_copied(pc.getMGSmoother(level).getOperators()[0]) for level in levels]
-        return cls(matrices, [_copied(pc.getMGInterpolation(level)) for level in levels[1:]], scale)
+        matrices = [rows_of(pc.getMGSmoother(level).getOperators()[0]) for level in levels]
+        return cls(matrices, [rows_of(pc.getMGInterpolation(level)) for level in levels[1:]], scale)
 
     @cached_property
     def _ksp(self) -> Any:
